@@ -1,0 +1,39 @@
+"""Joint models of a functional history and a later, interval-censored event."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that the command line answers at once.
+_HOMES = {
+    "BayesjmWarning": "errors",
+    "ConvergenceWarning": "errors",
+    "DataWarning": "errors",
+    "ExtrapolationWarning": "errors",
+    "IdentifiabilityWarning": "errors",
+    "InputError": "errors",
+    "JointData": "data",
+    "read_table": "data",
+    "simulate": "presentation.modelfile",
+    "JointModel": "model",
+    "Prior": "graph.priors",
+    "Priors": "graph.priors",
+    "Fit": "results.fit",
+    "load": "results.fit",
+}
+_MODULES = {"datasets": "datasets", "prepare": "prepare"}
+
+__all__ = sorted([*_HOMES, *_MODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

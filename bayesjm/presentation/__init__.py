@@ -1,0 +1,1 @@
+"""Figures, the report, model files and the command line."""

@@ -1,0 +1,1 @@
+"""Spline bases for the trajectories and for the log hazard."""
