@@ -171,7 +171,7 @@ def _recruit(
         tables.append(people[keep])
         scores.append(score[keep])
         times.append(time[keep])
-        found += keep.sum()
+        found += int(keep.sum())
         if found >= size:
             people = pd.concat(tables, ignore_index=True).iloc[:size]
             return people, np.concatenate(scores)[:size], np.concatenate(times)[:size]
