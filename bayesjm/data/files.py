@@ -1,10 +1,191 @@
-"""Read a table."""
+"""Open a file or a DataFrame as a table."""
 
+import gzip
+import os
+from collections import Counter
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayesjm.data import formats
+from bayesjm.data.cells import Decimals, distinct_text, find_decimals, is_blank, label
+from bayesjm.data.columns import tidy_name
+from bayesjm.data.delimited import read_delimited
+from bayesjm.data.limits import LIMITS, check_limit
+from bayesjm.data.options import Options
+from bayesjm.data.table import Table
+from bayesjm.errors import InputError, name_some
 
-def read_table(source: Any) -> pd.DataFrame:
-    """Read a table."""
-    return source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
+type Source = pd.DataFrame | str | os.PathLike[str]
+
+_WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_table(
+    source: Source,
+    *,
+    id: str | None = "id",
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    dayfirst: bool | None = None,
+    missing: list[str | float] | None = None,
+) -> pd.DataFrame:
+    """Read one table the way `JointData` would, to look at it or change it first.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+        A CSV, TSV, Excel, Parquet, SPSS, Stata, SAS or R data file.
+    id : str, optional
+        A column to keep as typed, so that ``007`` stays ``007``. It need not exist.
+    sheet, encoding, delimiter, decimal, header_row, dayfirst, missing
+        As in `JointData`.
+
+    Returns
+    -------
+    DataFrame
+        Columns of numbers (and of yes/no) as floats, others as text, dates as year-month-day text.
+    """
+    given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header_row": header_row}
+    options = Options.checked(given | {"sheet": sheet, "dayfirst": dayfirst, "missing": missing})
+    table = open_table(source, "the table", options, key=id, sheet=sheet)
+    kept = table.find(id) if id else None
+    columns = {}
+    for name in table.frame:
+        if name == kept:
+            codes, texts = distinct_text(table.frame[name])
+            columns[name] = np.where(texts == "", None, texts)[codes]  # type: ignore[call-overload]
+        else:
+            columns[name] = table.covariate(name)
+    return pd.DataFrame(columns)
+
+
+def open_table(
+    source: Source,
+    where: str,
+    options: Options,
+    *,
+    key: str | None,
+    sheet: str | int | None = None,
+    role: str | None = None,
+) -> Table:
+    """Find the header and the cells of a table, leaving out empty rows and unnamed empty columns.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+        The table.
+    where : str
+        What messages call it.
+    options : Options
+        How it is written.
+    key : str, optional
+        A column expected in the header, which tells the header from a title above it.
+    sheet, role : optional
+        The sheet asked for, and the name of the one to take if none was.
+    """
+    labels: dict[str, dict[Any, str]] = {}
+    usual: str | None = "."
+    if isinstance(source, pd.DataFrame):
+        frame = _numbered(source)
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        try:
+            frame, labels, usual = _read_file(path, where, options, key, sheet, role)
+        except (InputError, Warning, MemoryError):
+            raise
+        except FileNotFoundError:
+            raise InputError(f"The file for {where} does not exist: {source}") from None
+        except Exception as error:  # each reader has errors of its own for a damaged file
+            reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            raise InputError(f"The file for {where} cannot be read ({reason}): {source}") from error
+    else:
+        raise InputError(
+            f"{where.capitalize()} must be a pandas DataFrame or a path, not {type(source).__name__}."
+        )
+    check_limit("rows", len(frame))
+    check_limit("columns", frame.shape[1])
+    frame = _without_empty_rows(_named(frame, where))
+    if options.decimal:
+        decimals = Decimals(options.decimal, stated=True)
+    else:
+        decimals = find_decimals((frame[name] for name in frame), default=usual)
+    return Table(frame, where, options, decimals, labels)
+
+
+def _read_file(
+    path: Path, where: str, options: Options, key: str | None, sheet: str | int | None, role: str | None
+) -> tuple[pd.DataFrame, dict[str, dict[Any, str]], str | None]:
+    """Return the cells, their value labels, and the decimal mark that the format makes usual."""
+    suffix = path.suffix.lower()
+    check_limit("bytes", path.stat().st_size)
+    with path.open("rb") as file:
+        start = file.read(4)
+        # Content decides where it can: programs export tab-separated text under the name .xls.
+        if start in _WORKBOOK_STARTS:
+            return formats.read_excel(path, where, options, key=key, sheet=sheet, role=role), {}, "."
+        if start == b"PAR1":
+            return _numbered(formats.read_parquet(path)), {}, "."
+        if suffix in formats.STATISTICAL:
+            frame, labels = formats.read_statistical(path, options.encoding)
+            return _numbered(frame), labels, "."
+        if suffix in (".rda", ".rdata", ".rds"):
+            return (
+                _numbered(formats.read_r(path, where, encoding=options.encoding, sheet=sheet, role=role)),
+                {},
+                ".",
+            )
+        raw = _gunzip(path) if start.startswith(b"\x1f\x8b") else start + file.read()
+    frame, delimiter = read_delimited(raw, where, options, key)
+    # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
+    return frame, {}, None if delimiter == ";" else "."
+
+
+def _gunzip(path: Path) -> bytes:
+    parts, size = [], 0
+    with gzip.open(path) as file:
+        while size <= LIMITS["bytes"][0] and (part := file.read(1 << 24)):
+            parts.append(part)
+            size += len(part)
+    check_limit("bytes", size)
+    return b"".join(parts)
+
+
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """Index rows from 1, keeping a named index as a column."""
+    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    frame = frame.reset_index(level=levels) if levels else frame.copy(deep=False)
+    frame.index = pd.RangeIndex(1, len(frame) + 1)
+    return frame
+
+
+def _named(frame: pd.DataFrame, where: str) -> pd.DataFrame:
+    names = [tidy_name(label(name)) for name in frame.columns]
+    keep = [i for i, name in enumerate(names) if name or not is_blank(frame.iloc[:, i]).all()]
+    names = [names[i] or f"column {i + 1}" for i in keep]
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"{where.capitalize()} has more than one column named {name_some(map(repr, twice))}."
+        )
+    frame = frame.copy(deep=False) if len(keep) == frame.shape[1] else frame.iloc[:, keep]
+    frame.columns = names
+    return frame
+
+
+def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    empty = None
+    for name in frame:
+        # After the first column, only the few rows that are still candidates are looked at.
+        empty = (
+            np.flatnonzero(is_blank(frame[name]))
+            if empty is None
+            else empty[is_blank(frame[name].iloc[empty])]
+        )
+        if not empty.size:
+            return frame
+    return frame if empty is None else frame.drop(index=frame.index[empty])
