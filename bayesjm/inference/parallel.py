@@ -155,7 +155,7 @@ def _run_on_cluster(
     try:
         import distributed
     except ImportError:
-        raise InputError('Running on a cluster needs Dask: pip install "bayesjm[cluster]".') from None
+        raise InputError("A cluster needs Dask, from the 'cluster' extra: pip install distributed") from None
 
     with ExitStack() as stack:
         client = cluster
