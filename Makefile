@@ -1,0 +1,31 @@
+# `make demo` and `make test` work from a fresh clone: each first installs what it needs into .venv.
+
+VENV ?= .venv
+OUT ?= out/demo
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint install
+.NOTPARALLEL:
+
+demo: $(VENV)/.installed-examples
+	"$(BIN)/bayesjm" demo --out "$(OUT)"
+
+test: install
+	"$(BIN)/python" -m pytest -n 2 --dist loadgroup $(PYTEST_ARGS)
+
+lint: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy" bayesjm
+
+install: $(VENV)/.installed-dev
+
+$(BIN)/python:
+	@python=$$(sh scripts/find-python.sh) && echo "Creating $(VENV) with $$python" && "$$python" -m venv "$(VENV)"
+
+# One stamp for each extra, so that the install is repeated only when pyproject.toml changes.
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	@"$(BIN)/python" -m pip --version >/dev/null 2>&1 || "$(BIN)/python" -m ensurepip
+	@echo "Installing bayesjm[$*] into $(VENV); the first time takes a few minutes."
+	@"$(BIN)/python" -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
+	@touch "$@"
