@@ -1,5 +1,7 @@
 """The checked data that a model is built on."""
 
+import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from bayesjm.data.describe import describe
 from bayesjm.data.files import Source
+from bayesjm.data.landmark import count_left_out
 from bayesjm.data.options import Options
-from bayesjm.data.reading import Reading, Trajectories, read_data
+from bayesjm.data.reading import Reading, Trajectories, at_landmark, check_enough, read_data
 from bayesjm.data.records import Curves, Outcomes
-from bayesjm.errors import InputError
+from bayesjm.errors import DataWarning, InputError
 
 type ByName[T] = T | dict[str, T]
 
@@ -102,7 +105,7 @@ class JointData:
     >>> use = pd.DataFrame({"id": [1, 1, 2], "time": [1, 2, 1], "value": [0, 1, 1]})
     >>> relapse = pd.DataFrame({"id": [1, 2], "left": [14, 30], "right": [30, None]})
     >>> JointData(use, relapse)
-    <JointData: 2 subjects; value: 3 observations; 1 events>
+    <JointData: 2 subjects; value: 3 observations; events: 1>
     """
 
     ids: np.ndarray
@@ -154,6 +157,14 @@ class JointData:
         reading = read_data(trajectories, subjects, options, outcomes=outcomes)
         reading.problems.raise_any()
         self._hold(reading, options.to_dict())
+        counts = {why: len(ids) for why, ids in self.left_out.items()}
+        if lost := sum(counts.values()):
+            warnings.warn(
+                f"The landmark at {landmark:g} leaves out {lost} of {lost + self.n_subjects} subjects: "
+                f"{count_left_out(counts)}.",
+                DataWarning,
+                stacklevel=2,
+            )
 
     @classmethod
     def from_arrays(
@@ -185,6 +196,22 @@ class JointData:
         positions = np.arange(self.n_subjects)[index if index.size else index.astype(int)]
         part = self._reading().take(np.atleast_1d(positions))
         return self.from_arrays(part.ids, part.curves, part.outcomes, part.table, self.options)
+
+    def at_landmark(self, time: float, *, straddling: str = "drop") -> "JointData":
+        """Return the trajectories up to `time` and the events from then on, as the option `landmark` does.
+
+        The result's `left_out` lists the subjects who were not at risk at that time.
+        """
+        if "landmark" in self.options:
+            raise InputError("These data already have a landmark; start again from the data without one.")
+        options = Options.checked(self.options | {"landmark": time, "straddling": straddling})
+        reading = at_landmark(self._reading(), time, keep_straddling=options.straddling == "keep")
+        if self.outcomes is not None:
+            check_enough(reading)
+        reading.problems.raise_any()
+        data = copy.copy(self)
+        data._hold(reading, options.to_dict())
+        return data
 
     def describe(self) -> dict[str, Any]:
         """Return what was understood as plain JSON values, as ``bayesjm check --json`` prints it."""
@@ -220,7 +247,7 @@ class JointData:
             blanks = self._notes.get("observations", {}).get(name, {}).get("blank_values")
             parts.append(f"{name}: {len(curves.time)} observations" + (f", {blanks} blank" if blanks else ""))
         if self.outcomes is not None:
-            parts.append(f"{np.isfinite(self.outcomes.right).sum()} events")
+            parts.append(f"events: {np.isfinite(self.outcomes.right).sum()}")
         return f"<JointData: {'; '.join(parts)}>"
 
     def _hold(self, reading: Reading, options: dict[str, Any]) -> None:

@@ -32,3 +32,8 @@ def up_to(curves: Curves, landmark: float) -> Curves:
     # A scaled time such as 3 × 0.1 must not fall a rounding error past a landmark of 0.3.
     keep = curves.time <= landmark * (1 + 1e-12)
     return Curves(*(None if array is None else array[keep] for array in vars(curves).values()))  # type: ignore[arg-type]
+
+
+def count_left_out(counts: dict[str, int]) -> str:
+    """Say in words how many subjects were left out for each reason."""
+    return ", ".join(f"{n} {REASONS[why]}" for why, n in counts.items() if n)

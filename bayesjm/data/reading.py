@@ -1,6 +1,5 @@
 """Put the tables together, going on after each problem so that all of them are found."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -23,7 +22,7 @@ from bayesjm.data.records import Curves, Outcomes
 from bayesjm.data.repeated import changing, one_row_each
 from bayesjm.data.table import Table
 from bayesjm.data.trajectories import Layout, find_layout, read_curves
-from bayesjm.errors import DataWarning, InputError, unknown_name
+from bayesjm.errors import InputError, unknown_name
 
 type Trajectories = Source | Mapping[str, Source] | None
 
@@ -105,9 +104,9 @@ def read_data(
     unused = {column_key(name) for long in longs for name in long.table.frame if name not in long.used}
     reading.notes["columns"] = sorted(unused - kept)
     if options.landmark is not None:
-        reading = _at_landmark(reading, options.landmark, keep_straddling=options.straddling == "keep")
+        reading = at_landmark(reading, options.landmark, keep_straddling=options.straddling == "keep")
     if outcomes:
-        _check_enough(reading)
+        check_enough(reading)
     return reading
 
 
@@ -232,32 +231,27 @@ def _covariates(people: Table, options: Options, problems: Problems) -> pd.DataF
     return pd.DataFrame(columns, index=pd.RangeIndex(len(people.frame)))
 
 
-def _at_landmark(reading: Reading, time: float, *, keep_straddling: bool) -> Reading:
-    for name, curves in reading.curves.items():
-        reading.curves[name] = landmark.up_to(curves, time)
-        reading.notes["observations"][name]["after_landmark"] = len(curves.time) - len(
-            reading.curves[name].time
-        )
+def at_landmark(reading: Reading, time: float, *, keep_straddling: bool) -> Reading:
+    """Cut the trajectories at a landmark, and keep the subjects at risk then, on a clock that starts there."""
+    curves = {name: landmark.up_to(whole, time) for name, whole in reading.curves.items()}
+    counts = {
+        name: reading.notes["observations"].get(name, {})
+        | {"after_landmark": len(whole.time) - len(curves[name].time)}
+        for name, whole in reading.curves.items()
+    }
+    reading = replace(reading, curves=curves, notes=reading.notes | {"observations": counts})
     if reading.outcomes is None or reading.problems:
         return reading
     reasons = landmark.left_out(reading.outcomes, time, keep_straddling=keep_straddling)
-    reading.notes["left_out"] = {
-        reason: reading.ids[reasons == reason].tolist() for reason in landmark.REASONS
-    }
+    reading.notes["left_out"] = {why: reading.ids[reasons == why].tolist() for why in landmark.REASONS}
     if (reasons != "").all():
         reading.problems.add(f"Nobody is still at risk at the landmark {time:g}. Choose an earlier one.")
         return reading
-    if (reasons != "").any():
-        counts = [
-            f"{len(ids)} {landmark.REASONS[why]}" for why, ids in reading.notes["left_out"].items() if ids
-        ]
-        message = f"The landmark at {time:g} leaves out {(reasons != '').sum()} of {len(reasons)} subjects"
-        warnings.warn(f"{message}: {', '.join(counts)}.", DataWarning, stacklevel=4)
     reading.outcomes = landmark.restart_clock(reading.outcomes, time)
     return reading.take(np.flatnonzero(reasons == ""))
 
 
-def _check_enough(reading: Reading) -> None:
+def check_enough(reading: Reading) -> None:
     """Refuse data that a model could learn nothing from. New subjects, to be predicted, are exempt."""
     if not len(reading.ids):
         return

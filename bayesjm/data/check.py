@@ -1,0 +1,133 @@
+"""Read data as a fit would, and report what was understood together with every problem."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesjm.data.describe import describe
+from bayesjm.data.design import Design, Levels, incomplete_rows
+from bayesjm.data.landmark import count_left_out
+from bayesjm.data.options import Options
+from bayesjm.data.reading import Reading, read_data
+from bayesjm.data.support import check_values
+from bayesjm.errors import InputError, name_some, unknown_name
+
+
+def check(
+    arguments: Mapping[str, Any],
+    *,
+    family: str | Mapping[str, str] | None = None,
+    covariates: str | None = None,
+    strata: str | None = None,
+    drop_missing: bool = False,
+) -> dict[str, Any]:
+    """Return `JointData.describe` of whatever can be read, with ``coefficients`` and ``problems``.
+
+    Parameters
+    ----------
+    arguments : mapping
+        The keywords for `JointData`, tables included.
+    family, covariates, strata, drop_missing : optional
+        As for the model; each is checked against the data if given.
+    """
+    given = dict(arguments)
+    trajectories, subjects = given.pop("trajectories", None), given.pop("subjects", None)
+    outcomes = given.pop("outcomes", True)
+    reading = Reading()
+    with reading.problems.collect():
+        reading = read_data(trajectories, subjects, Options.checked(given), outcomes=outcomes)
+    problems = reading.problems
+    families = family if isinstance(family, Mapping) else dict.fromkeys(reading.curves, family)
+    complete = not problems
+    for name, chosen in families.items():
+        with problems.collect():
+            if name in reading.curves and chosen:
+                check_values(chosen, name, reading.curves[name], reading.ids)
+            elif name not in reading.curves and complete:
+                raise unknown_name("trajectory", name, reading.curves)
+    coefficients = []
+    # Where the subjects could not be read, every covariate would be reported absent as well.
+    if complete or reading.table.shape[1]:
+        keep = np.ones(len(reading.ids), dtype=bool)
+        with problems.collect():
+            if drop_missing:
+                keep = ~incomplete_rows(covariates, reading.table)
+            if keep.any():
+                coefficients = Design.from_formula(covariates, reading.table[keep], reading.ids[keep]).names
+            elif len(keep):
+                raise InputError("Every subject lacks a covariate, so none would be left.")
+        with problems.collect():
+            if strata:
+                if drop_missing:
+                    keep &= ~incomplete_rows(f"`{strata}`", reading.table)
+                Levels.from_column(reading.table[keep], strata, reading.ids[keep])
+    return describe(reading) | {"coefficients": coefficients, "problems": list(problems)}
+
+
+def as_text(report: dict[str, Any]) -> str:
+    """Write the result of `check` for a person to read."""
+    lines = [f"Subjects: {report['subjects']:,}"]
+    if lost := sum(report["left_out_by_landmark"].values()):
+        lines.append(
+            f"  {lost:,} more left out by the landmark: {count_left_out(report['left_out_by_landmark'])}"
+        )
+    for name, curves in report["trajectories"].items():
+        lines += _trajectory_lines(name, curves)
+    lines += _outcome_lines(report["outcomes"])
+    if report["covariates"]:
+        lines.append("Covariates:")
+        lines += [f"  {name}: {_covariate_text(column)}" for name, column in report["covariates"].items()]
+    if report["coefficients"]:
+        lines.append(f"Coefficients: {', '.join(report['coefficients'])}")
+    if report["ignored_columns"]:
+        lines.append(f"Ignored columns: {name_some(report['ignored_columns'], 30)}")
+    count = len(report["problems"])
+    lines += ["", f"{count} problem{'s' if count > 1 else ''}:" if count else "No problems found."]
+    return "\n".join(lines + [f"- {problem}" for problem in report["problems"]])
+
+
+def _span(ends: list[float] | None) -> str:
+    return "none" if ends is None else f"{ends[0]:.6g} to {ends[1]:.6g}"
+
+
+def _trajectory_lines(name: str, curves: dict[str, Any]) -> list[str]:
+    lines = [f"Trajectory {name!r}: {curves['observations']:,} observations"]
+    if curves["observations"]:
+        lines[0] += f", {_span(curves['per_subject'])} a subject"
+        values = "0 or 1" if curves["binary"] else _span(curves["value_range"])
+        lines.append(f"  times {_span(curves['time_range'])} ({curves['distinct_times']:,} distinct)")
+        lines.append(f"  values {values}, mean {curves['value_mean']:.4g}")
+    counts = {
+        "subjects with no observation": curves["subjects_without"],
+        "repeated times": curves["repeated_times"],
+    }
+    counts |= {f"left out, {why.replace('_', ' ')}": n for why, n in curves["left_out"].items()}
+    return lines + [f"  {what}: {n:,}" for what, n in counts.items() if n]
+
+
+def _outcome_lines(outcomes: dict[str, Any] | None) -> list[str]:
+    if outcomes is None:
+        return ["Outcomes: none read"]
+    kinds = ("exact", "interval_censored", "left_censored", "right_censored")
+    lines = ["Outcomes: " + ", ".join(f"{outcomes[kind]:,} {kind.replace('_', '-')}" for kind in kinds)]
+    lines.append(f"  times {_span(outcomes['time_range'])}")
+    if outcomes["delayed_entry"]:
+        lines.append(f"  entered late: {outcomes['delayed_entry']:,}")
+    if outcomes["most_tied_exact"] > max(2, outcomes["exact"] // 20):
+        lines.append(
+            f"  {outcomes['most_tied_exact']:,} exact events share one time; if times are whole units, fit with resolution 1"
+        )
+    return lines
+
+
+def _covariate_text(column: dict[str, Any]) -> str:
+    text = column["type"]
+    if text == "factor":
+        shown = [f"{level} ({n:,})" for level, n in column["levels"].items()][:8]
+        more = column["n_levels"] - len(shown)
+        text += f", levels {', '.join(shown)}" + (f" and {more:,} more" if more else "")
+    elif text != "empty":
+        text += f", {_span(column['range'])}"
+        text += ", with infinite values" if column["mean"] is None else f", mean {column['mean']:.4g}"
+    return text + (f"; {column['missing']:,} missing" if column["missing"] else "")
