@@ -252,7 +252,8 @@ class Design:
     @property
     def truth(self) -> dict[str, float]:
         """The true values, keyed like the rows of a fit's summary."""
-        labels, truth = self.components, {}
+        labels = self.components
+        truth: dict[str, float] = {}
         if self.event is not None:
             truth |= {f"beta[{k}]": float(b) for k, b in zip(labels, self.beta, strict=True)}
             truth |= {f"eta[{term}]": eta for z in self.covariates for term, eta in z.eta.items()}

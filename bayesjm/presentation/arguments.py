@@ -1,0 +1,131 @@
+"""An argument parser that suggests the nearest name, and the flags that commands share."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+from bayesjm.errors import InputError, unknown_name
+
+# Each flag's destination is the keyword that it sets.
+_MODEL_KEYS = (
+    "family",
+    "covariates",
+    "strata",
+    "n_components",
+    "n_basis",
+    "hazard_knots",
+    "hazard",
+    "resolution",
+    "drop_missing",
+)
+_FIT_KEYS = ("draws", "tune", "chains", "cores", "nuts_sampler", "target_accept", "bootstrap", "progressbar")
+METHODS = ("nuts", "mcem", "two-stage", "raw-pca", "laplace")
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, and raises InputError in place of exiting."""
+
+    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
+        """Parse, naming a misspelt flag before the required flag that it was meant to be."""
+        self.allow_abbrev = False
+        args = list(args or [])
+        flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
+        for word in args:
+            # What follows a command's name is for that command's parser to judge.
+            if word == "--" or (self._subparsers and not word.startswith("-")):
+                break
+            flag = word.partition("=")[0]
+            if flag.startswith("--") and flag not in flags:
+                raise unknown_name(f"flag for '{self.prog}':", flag, flags)
+        return super().parse_known_args(args, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        """Raise InputError."""
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            kind = action.option_strings[0] if action.option_strings else "command"
+            raise unknown_name(kind, value, map(str, action.choices))
+
+
+def whole_number(least: int) -> Callable[[str], int]:
+    """Make an argument type for whole numbers from ``least`` up."""
+
+    def convert(text: str) -> int:
+        if not text.strip().isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, {least} or more")
+        return int(text)
+
+    return convert
+
+
+def times(text: str) -> list[float]:
+    """Read times separated by commas."""
+    try:
+        values = [float(part) for part in text.split(",")]
+    except ValueError:
+        values = [math.nan]
+    if not all(0 <= value < math.inf for value in values):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of times, 0 or more, such as 14,30,90")
+    return values
+
+
+def _components(text: str) -> int | str:
+    if text != "auto" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'")
+    return text if text == "auto" else int(text)
+
+
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    """Add ``--seed``."""
+    parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the same seed repeats a result")
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
+    """Add the flags for ``[model]``; without ``fitting``, only those that bear on reading the data."""
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--family",
+        metavar="NAME",
+        help="gaussian (default), bernoulli, binomial, poisson, negative_binomial or student_t",
+    )
+    add("--covariates", metavar="FORMULA", help='for example "age + female + trial"')
+    add("--strata", metavar="COLUMN", help="a baseline hazard for each level of this column")
+    add("--drop-missing", action="store_const", const=True, help="leave out subjects who lack a covariate")
+    if not fitting:
+        return
+    add("--components", dest="n_components", type=_components, metavar="P|auto", help="default: auto")
+    add("--basis", dest="n_basis", type=whole_number(1), metavar="Q", help="number of cubic B-splines")
+    add("--hazard-knots", type=whole_number(0), metavar="K", help="knots of the log baseline hazard")
+    add("--hazard", choices=["linear", "log"], help="log hazard piecewise linear in time, or in log time")
+    add("--resolution", type=float, metavar="X", help="an exact time t means the interval (t - X, t]")
+
+
+def add_method_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for ``[fit]``."""
+    add = parser.add_argument_group("method").add_argument
+    add("--method", choices=METHODS, help="default: nuts")
+    add("--draws", type=whole_number(1), metavar="N", help="NUTS: draws kept in each chain")
+    add("--tune", type=whole_number(0), metavar="N", help="NUTS: warm-up draws in each chain")
+    add("--chains", type=whole_number(1), metavar="N", help="NUTS: number of chains")
+    add("--sampler", dest="nuts_sampler", choices=["nutpie", "pymc"], help="NUTS: default nutpie")
+    add("--target-accept", type=float, metavar="X", help="NUTS: nearer 1 gives fewer divergences")
+    add("--bootstrap", type=whole_number(0), metavar="R", help="MCEM: resamples of the subjects")
+    add("--cores", type=whole_number(1), metavar="N", help="default: all")
+    add("--no-progress", dest="progressbar", action="store_const", const=False, help="hide progress bars")
+
+
+def model_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Give the ``JointModel`` keywords that flags set."""
+    return _given(args, _MODEL_KEYS)
+
+
+def fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Give the method's keywords that flags set."""
+    return _given(args, _FIT_KEYS)
+
+
+def _given(args: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
+    return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
