@@ -178,5 +178,6 @@ def _refuse_ambiguity(text: pa.ChunkedArray, decimals: Decimals) -> None:
             other = "," if mark == "." else "."
             raise InputError(
                 f"{cell} could be {cell.replace(',', '.')} with decimals or {cell.replace(mark, '')} with a "
-                f"thousands separator. Set the option decimal to {mark!r} for the first or {other!r} for the second."
+                f"thousands separator. Set the option decimal to {mark!r} for the first or {other!r} for "
+                "the second."
             )

@@ -116,7 +116,8 @@ def _outcome_lines(outcomes: dict[str, Any] | None) -> list[str]:
         lines.append(f"  entered late: {outcomes['delayed_entry']:,}")
     if outcomes["most_tied_exact"] > max(2, outcomes["exact"] // 20):
         lines.append(
-            f"  {outcomes['most_tied_exact']:,} exact events share one time; if times are whole units, fit with resolution 1"
+            f"  {outcomes['most_tied_exact']:,} exact events share one time; "
+            "if times are whole units, fit with resolution 1"
         )
     return lines
 

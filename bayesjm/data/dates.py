@@ -29,8 +29,8 @@ def looks_like_dates(column: pd.Series, date_format: str | None = None) -> bool:
     if column.dtype.kind == "M":
         return True
     sample = column.dropna()
-    texts = distinct_text(sample.iloc[:: max(1, len(sample) // 5_000)])[1]
-    texts = [text.lower() for text in texts if text.lower() not in MISSING][:50]
+    distinct = distinct_text(sample.iloc[:: max(1, len(sample) // 5_000)])[1]
+    texts = [text.lower() for text in distinct if text.lower() not in MISSING][:50]
     dated = sum(
         any(form.fullmatch(text) for form in _FORMS) or not np.isnan(_formatted(text, date_format))
         for text in texts

@@ -138,7 +138,8 @@ def _choose(names: list[str], sheet: str | int | None, role: str | None, where: 
         if chosen is None:
             option = "subjects_sheet" if role == "subjects" else "sheet"
             raise InputError(
-                f"The file for {where} has several {kind}s: {name_some(names)}. Choose one with the option {option}."
+                f"The file for {where} has several {kind}s: {name_some(names)}. "
+                f"Choose one with the option {option}."
             )
         return chosen
     if (chosen := find_column(names, str(sheet))) is not None:

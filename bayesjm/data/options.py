@@ -18,8 +18,18 @@ _CHOICES = {
     "straddling": ("drop", "keep"),
     "transform": TRANSFORMS,
 }
-PER_TRAJECTORY = ("time", "value", "trials", "wide", "time_scale", "transform", "sheet", "origin")
-PER_TRAJECTORY += ("first_weekday", "days")
+PER_TRAJECTORY = (
+    "time",
+    "value",
+    "trials",
+    "wide",
+    "sheet",
+    "origin",
+    "time_scale",
+    "first_weekday",
+    "days",
+    "transform",
+)
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "dayfirst": ((bool,), "true or false"),
     "days": ((int,), "a whole number above 0"),

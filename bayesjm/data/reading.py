@@ -232,7 +232,7 @@ def _covariates(people: Table, options: Options, problems: Problems) -> pd.DataF
 
 
 def at_landmark(reading: Reading, time: float, *, keep_straddling: bool) -> Reading:
-    """Cut the trajectories at a landmark, and keep the subjects at risk then, on a clock that starts there."""
+    """Cut the trajectories at a landmark, and restart the event clock there for those at risk."""
     curves = {name: landmark.up_to(whole, time) for name, whole in reading.curves.items()}
     counts = {
         name: reading.notes["observations"].get(name, {})

@@ -46,7 +46,8 @@ def one_row_each(
 def changing(name: str, ids: np.ndarray, where: str) -> InputError:
     """Build the error for a column that has to be constant within each subject and is not."""
     return InputError(
-        f"Column {name!r} of {where} must be the same on all of a subject's rows, but changes for ids {name_some(ids)}."
+        f"Column {name!r} of {where} must be the same on all of a subject's rows, "
+        f"but changes for ids {name_some(ids)}."
     )
 
 

@@ -132,9 +132,9 @@ class Table:
         if names and np.isin(seen, list(names)).all() and not np.isin(seen, (0, 1)).all():
             named = pd.DataFrame({column: pd.Series(values).map(names)})
             return replace(self, frame=named, labels={}).covariate(column)
-        codes, texts = (
-            distinct_text(self.frame[column]) if bad.any() or len(seen) < len(values) else (None, [])
-        )
+        if len(seen) == len(values):
+            return values
+        codes, texts = distinct_text(self.frame[column])
         # "None" is a missing number, but beside yes and no it is a level of its own.
         lowered = {text.lower() for text in texts}
         if not bad.any() and not ("none" in lowered and lowered & {"yes", "no"}):

@@ -49,7 +49,7 @@ def ctn0094(
     -------
     trajectories : DataFrame
         ``id``, ``time`` (1 to 30), ``value`` (1 on a day of use), ``n_substances`` (used that day) and
-        ``drinking_level`` (0 none, 1 light, 2 heavy).
+        ``drinking_level`` (0 none, 1 light, 2 heavy; empty in CTN-0030).
     subjects : DataFrame
         ``id, left, right`` (days from randomisation; ``right`` is empty if censored), ``age, female,
         black, hispanic, anxiety, trial, arm``. The arm determines the trial.
@@ -134,7 +134,10 @@ def _calendars(sources: Sources, use: pd.DataFrame, people: pd.DataFrame) -> pd.
     calendar["drinking_level"] = daily(
         drinks.groupby(["who", "when"], as_index=False)["level"].max(), "level"
     )["value"]
-    return calendar.astype("int64")
+    calendar = calendar.astype("int64")
+    # CTN-0030 did not grade drinking, so there it is unknown and not 0.
+    graded = calendar["id"].map(people["trial"]) != "CTN30"
+    return calendar.assign(drinking_level=calendar["drinking_level"].where(graded))
 
 
 def _covariates(sources: Sources, people: pd.DataFrame) -> dict[str, np.ndarray]:
