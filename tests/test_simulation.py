@@ -169,6 +169,11 @@ def test_each_family_has_its_mean_and_variance(family, mean, variance, autocorre
     assert made.subjects is None
 
 
+def test_student_t_truth_has_the_summarys_names():
+    truth = cohort(trajectory=CURVE | {"family": "student_t", "scale": 2}, event=None).truth
+    assert truth == {"eigenvalue[1]": 1, "noise_scale": 2, "degrees_of_freedom": 4}
+
+
 def test_departures_have_the_stated_size():
     made = cohort(score_skewness=1.5, trajectory=BASE["trajectory"] | {"autocorrelation": 0.6})
     for power, moment in [(1, 0), (2, 1), (3, 1.5)]:

@@ -260,8 +260,8 @@ class Design:
         truth |= {f"eigenvalue[{k}]": float(d) for k, d in zip(labels, self.eigenvalues, strict=True)}
         for name, part in self.trajectories.items():
             suffix = f"[{name}]" if len(self.trajectories) > 1 else ""
-            estimated = part.parameters.keys() - {"trials", "degrees_of_freedom"}
-            truth |= {key + suffix: part.parameters[key] for key in estimated}
+            own = {key: value for key, value in part.parameters.items() if key != "trials"}
+            truth |= {("noise_scale" if key == "scale" else key) + suffix: own[key] for key in own}
         return truth
 
     def mean(self, t: ArrayLike, *, trajectory: str | None = None) -> np.ndarray:
