@@ -1,0 +1,74 @@
+"""Let one formula serve both NumPy arrays and PyTensor variables.
+
+The likelihood is written against `namespace`, so the graph and prediction share it, and PyTensor is
+imported only when a graph is being built. Leading axes are draws or nodes; subjects are the last axis.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+type Array = Any
+
+
+def is_symbolic(*arrays: Array) -> bool:
+    """Tell whether any argument is a PyTensor variable."""
+    return any(hasattr(array, "owner") for array in arrays)
+
+
+def namespace(*arrays: Array) -> ModuleType:
+    """Give ``pytensor.tensor`` if any argument is symbolic, and ``numpy`` otherwise."""
+    if is_symbolic(*arrays):
+        import pytensor.tensor
+
+        return pytensor.tensor
+    return np
+
+
+def softplus(x: Array) -> Array:
+    """Compute log(1 + eˣ) without overflow."""
+    if is_symbolic(x):
+        return namespace(x).softplus(x)
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def gammaln(x: Array) -> Array:
+    """Compute log Γ(x)."""
+    return namespace(x).gammaln(x) if is_symbolic(x) else scipy.special.gammaln(x)
+
+
+def join(arrays: list[Array]) -> Array:
+    """Concatenate along the last axis."""
+    return arrays[0] if len(arrays) == 1 else namespace(*arrays).concatenate(arrays, axis=-1)
+
+
+def map_arrays(function: Callable[[str, Array], Array], tree: Any, name: str = "") -> Any:
+    """Rebuild nested dataclasses, tuples and dicts with ``function(name, array)`` in place of each array."""
+    prefix = f"{name}_" if name else ""
+    if isinstance(tree, np.ndarray | np.floating) or is_symbolic(tree):
+        return function(name, tree)
+    if isinstance(tree, tuple):
+        return tuple(map_arrays(function, item, f"{prefix}{i}") for i, item in enumerate(tree))
+    if isinstance(tree, dict):
+        return {key: map_arrays(function, item, prefix + key) for key, item in tree.items()}
+    if is_dataclass(tree) and not isinstance(tree, type):
+        parts = {f.name: map_arrays(function, getattr(tree, f.name), prefix + f.name) for f in fields(tree)}
+        return replace(tree, **parts)
+    return tree
+
+
+def named_arrays(tree: Any, name: str = "") -> dict[str, Array]:
+    """List the arrays of nested dataclasses, tuples and dicts under the names that `map_arrays` gives them."""
+    found: dict[str, Array] = {}
+    map_arrays(found.setdefault, tree, name)
+    return found
+
+
+def stack_trees(trees: list[Any], combine: Callable[[list[Array]], Array] = np.stack) -> Any:
+    """Combine the matching arrays of several like structures, by default along a new first axis."""
+    parts = [named_arrays(tree) for tree in trees]
+    return map_arrays(lambda name, _: combine([part[name] for part in parts]), trees[0])

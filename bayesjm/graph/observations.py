@@ -1,0 +1,246 @@
+"""Data as the likelihood reads them: standardised, padded, and with subjects on the last axis."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesjm.data import JointData
+from bayesjm.data.records import Curves, Outcomes
+from bayesjm.errors import InputError, name_some
+from bayesjm.graph.families import Family, Gaussian
+from bayesjm.graph.structure import Event, Structure, Trajectory
+from bayesjm.splines.hazard import Spans
+
+_NO_CURVES = Curves(np.zeros(0, int), np.zeros(0), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """All that a Gaussian trajectory's likelihood needs from a subject.
+
+    Attributes
+    ----------
+    gram : ndarray
+        B_i'B_i, of shape (patterns, q, q), once for each distinct set of times.
+    pattern : ndarray of int
+        Each subject's set of times.
+    cross, squares, count : ndarray
+        B_i'y_i, y_i'y_i and the number of values.
+    """
+
+    gram: np.ndarray
+    pattern: np.ndarray
+    cross: np.ndarray
+    squares: np.ndarray
+    count: np.ndarray
+
+
+@dataclass(frozen=True)
+class CurveArrays:
+    """One trajectory's values on a table of rows by subjects.
+
+    Attributes
+    ----------
+    family : Family
+        Their law.
+    design : ndarray
+        The basis at each distinct time.
+    slot : ndarray of int or None
+        Each cell's row of ``design``; None when row j of the table is time j for everyone.
+    value, trials, mask : ndarray
+        The table; ``mask`` is 1 in the cells that hold an observation.
+    constant : ndarray
+        Each subject's log-likelihood terms that hold no parameter.
+    sums : Sums or None
+        The sufficient statistics, for the Gaussian family.
+    """
+
+    family: Family
+    design: np.ndarray
+    slot: np.ndarray | None
+    value: np.ndarray
+    trials: np.ndarray
+    mask: np.ndarray
+    constant: np.ndarray
+    sums: Sums | None
+
+    def by_time(self, cells: np.ndarray) -> np.ndarray:
+        """Add up a table (the last two axes) over the cells that share a time."""
+        if self.slot is None:
+            return cells.sum(axis=-1)
+        flat = cells.reshape(-1, self.slot.size)
+        totals = [np.bincount(self.slot.ravel(), row, len(self.design)) for row in flat]
+        return np.reshape(totals, (*cells.shape[:-2], -1))
+
+    def project(self, cells: np.ndarray) -> np.ndarray:
+        """Give Σ_j B(t_ij) cells_ij for each subject, of shape (..., q, subjects)."""
+        if self.slot is None:
+            return self.design.T @ cells
+        return np.einsum("tnq,...tn->...qn", self.design[self.slot], cells, optimize=True)
+
+
+@dataclass(frozen=True)
+class EventArrays:
+    """The subjects' covariates and outcomes.
+
+    Attributes
+    ----------
+    covariates : ndarray
+        Standardised, of shape (columns, subjects).
+    stratum : ndarray of int
+        Each subject's baseline hazard.
+    bounds : ndarray
+        (left, right] on the standardised clock after ``resolution``, of shape (subjects, 2).
+    exact, interval : ndarray
+        1 where the event was seen at a time, or between two.
+    spans : Spans
+        The integrals of the baseline hazard up to left, and from there to right.
+    entry : Spans or None
+        The integrals up to entry, if anyone entered late.
+    """
+
+    covariates: np.ndarray
+    stratum: np.ndarray
+    bounds: np.ndarray
+    exact: np.ndarray
+    interval: np.ndarray
+    spans: Spans
+    entry: Spans | None
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Every trajectory's values and the outcomes, for the same subjects."""
+
+    curves: tuple[CurveArrays, ...]
+    event: EventArrays | None
+
+    @property
+    def n_subjects(self) -> int:
+        """N."""
+        return len(self.curves[0].constant if self.event is None else self.event.exact)
+
+    def without_event(self) -> Self:
+        """Keep the trajectories alone."""
+        return replace(self, event=None)
+
+
+def observe(structure: Structure, data: JointData, *, event: bool = True) -> Observations:
+    """Lay ``data`` out for the likelihood; with ``event=False`` outcomes and covariates are not read."""
+    curves = tuple(
+        curve_arrays(part, data.curves.get(part.name, _NO_CURVES), data.ids) for part in structure.trajectories
+    )
+    if not event or structure.event is None or data.outcomes is None:
+        return Observations(curves, None)
+    covariates, stratum = covariate_arrays(structure.event, data.table, data.ids)
+    return Observations(curves, event_arrays(structure.event, data.outcomes, covariates, stratum))
+
+
+def unit_offset(structure: Structure, observations: Observations) -> np.ndarray:
+    """Give what turns each subject's standardised log-likelihood into one in the user's units."""
+    offset = np.zeros(observations.n_subjects)
+    for part, curve in zip(structure.trajectories, observations.curves, strict=True):
+        offset -= curve.mask.sum(axis=0) * np.log(part.scale)
+    if structure.event and observations.event:
+        offset -= observations.event.exact * np.log(structure.event.follow_up)
+    return offset
+
+
+def curve_arrays(part: Trajectory, curves: Curves, ids: np.ndarray) -> CurveArrays:
+    """Lay one trajectory out as a table, with a row for each time if most subjects share them."""
+    check_window(part, curves, ids)
+    n = len(ids)
+    times, position = np.unique(curves.time if len(curves.time) else part.window[:1], return_inverse=True)
+    position = position[: len(curves.time)]
+    count = np.bincount(curves.subject, minlength=n)
+    depth = max(int(count.max(initial=0)), 1)
+    repeated = np.any((np.diff(curves.subject) == 0) & (np.diff(position) == 0))
+    shared = len(times) <= 2 * depth and not repeated
+    row = position if shared else np.arange(len(position)) - (np.cumsum(count) - count)[curves.subject]
+
+    def table(values: Any, padding: float = 0) -> np.ndarray:
+        cells = np.full((len(times) if shared else depth, n), padding, np.asarray(values).dtype)
+        cells[row, curves.subject] = values
+        return cells
+
+    value = (curves.value - part.centre) / part.scale
+    counted = part.family_name == "binomial" and curves.trials is not None
+    trials: Any = curves.trials if counted else np.ones(1)
+    constant = np.bincount(curves.subject, part.family.constant(value, trials), n) * 1.0
+    arrays = CurveArrays(
+        family=part.family,
+        design=part.design(times),
+        slot=None if shared else table(position),
+        value=table(value),
+        trials=table(trials * 1.0, 1) if counted else np.array(1.0),
+        mask=table(1.0),
+        constant=constant,
+        sums=None,
+    )
+    if not isinstance(part.family, Gaussian):
+        return arrays
+    return replace(arrays, sums=_sums(arrays, curves.subject, position, value))
+
+
+def _sums(arrays: CurveArrays, subject: np.ndarray, position: np.ndarray, value: np.ndarray) -> Sums:
+    design, n = arrays.design, len(arrays.constant)
+    layout = arrays.mask > 0 if arrays.slot is None else arrays.slot + arrays.mask
+    pattern = pd.factorize(np.array([column.tobytes() for column in layout.T], object))[0]
+    example = np.unique(pattern, return_index=True)[1]
+    seen = sparse.csr_array((np.ones(len(value)), (subject, position)), (n, len(design)))
+    weighted = sparse.csr_array((value, (subject, position)), (n, len(design)))
+    gram = np.stack([seen[example] @ (design * column[:, None]) for column in design.T], axis=1)
+    cross = np.ascontiguousarray((weighted @ design).T)
+    return Sums(gram, pattern, cross, (arrays.value**2).sum(axis=0), arrays.mask.sum(axis=0))
+
+
+def check_window(part: Trajectory, curves: Curves, ids: np.ndarray) -> None:
+    """Refuse times that the basis does not cover."""
+    slack = 1e-9 * part.length
+    outside = (curves.time < part.window[0] - slack) | (curves.time > part.window[1] + slack)
+    if outside.any():
+        raise InputError(
+            f"Trajectory {part.name!r} has times outside the model's window, {part.window[0]:g} to "
+            f"{part.window[1]:g}: {name_some(f'{t:g}' for t in np.unique(curves.time[outside]))} "
+            f"(ids {name_some(ids[np.unique(curves.subject[outside])])}). Curves are not extrapolated: "
+            "leave those rows out, or fit with a wider `window`."
+        )
+
+
+def covariate_arrays(event: Event, table: pd.DataFrame, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the standardised covariates, of shape (columns, subjects), and each subject's stratum."""
+    covariates = (event.design.matrix(table, ids) - np.array(event.centre)) / np.array(event.scale)
+    stratum = np.zeros(len(ids)) if event.strata is None else event.strata.codes(table, ids)
+    return np.ascontiguousarray(covariates.T), stratum.astype(np.int64)
+
+
+def resolved_bounds(outcomes: Outcomes, resolution: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Widen each exact time t to (t − resolution, t], but not to before entry."""
+    if resolution is None:
+        return outcomes.left, outcomes.right
+    widened = np.maximum(outcomes.left - resolution, outcomes.entry)
+    return np.where(outcomes.left == outcomes.right, widened, outcomes.left), outcomes.right
+
+
+def event_arrays(event: Event, outcomes: Outcomes, covariates: np.ndarray, stratum: np.ndarray) -> EventArrays:
+    """Lay the outcomes out on the standardised clock."""
+    left, right = (bound / event.follow_up for bound in resolved_bounds(outcomes, event.resolution))
+    exact, interval = censoring_kinds(left, right)
+    spans = event.spline.spans(*integral_limits(left, right), stratum)
+    entry = outcomes.entry / event.follow_up
+    before = event.spline.spans(np.zeros(1), entry, stratum) if entry.any() else None
+    return EventArrays(covariates, stratum, np.column_stack([left, right]), exact, interval, spans, before)
+
+
+def censoring_kinds(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give ones where the time is exact, and ones where it lies in a bounded interval."""
+    return (left == right) * 1.0, ((left < right) & np.isfinite(right)) * 1.0
+
+
+def integral_limits(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the lower and upper limits of (0, left] and (left, right]; the latter is empty if censored."""
+    closed = (left < right) & np.isfinite(right)
+    return np.stack([np.zeros_like(left), left * closed]), np.stack([left, np.where(closed, right, 0)])

@@ -1,0 +1,101 @@
+"""The model's parameters, on the standardised scale that all fitting uses."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+from bayesjm.graph.arrays import Array, map_arrays, namespace
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """The weights of the three penalties.
+
+    Attributes
+    ----------
+    mean, eigenfunction : tuple of array
+        h_μ and h_ψ for each trajectory.
+    hazard : array or None
+        1 / σ_b², if there is an event.
+    """
+
+    mean: tuple[Array, ...]
+    eigenfunction: tuple[Array, ...]
+    hazard: Array | None
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """One value of every parameter, or many along leading axes.
+
+    Tuples have an item for each trajectory. The p components of all trajectories are numbered together.
+
+    Attributes
+    ----------
+    mean : tuple of array
+        θ_μ, of shape (..., q).
+    eigenvectors : tuple of array
+        Θ, of shape (..., q, components), with orthonormal columns.
+    nuisance : tuple of array
+        The logarithms of the family's own parameters, of shape (..., their number).
+    eigenvalue : array
+        d, of shape (..., p).
+    correlation : array or None
+        Of the scores, of shape (..., p, p), when there are several trajectories.
+    beta, eta, hazard : array or None
+        β, η and the hazard spline's coefficients, when there is an event.
+    """
+
+    mean: tuple[Array, ...]
+    eigenvectors: tuple[Array, ...]
+    nuisance: tuple[Array, ...]
+    eigenvalue: Array
+    correlation: Array | None = None
+    beta: Array = None
+    eta: Array = None
+    hazard: Array = None
+
+    def __getitem__(self, index: Any) -> Self:
+        """Select along the leading axes."""
+        return map_arrays(lambda _, array: array[index], self)
+
+    def loadings(self, index: int) -> Array:
+        """Give one trajectory's Θ, with zero columns for the other trajectories' components."""
+        own = self.eigenvectors[index]
+        if len(self.eigenvectors) == 1:
+            return own
+        before = sum(other.shape[-1] for other in self.eigenvectors[:index])
+        return own @ namespace(own).eye(own.shape[-1], self.eigenvalue.shape[-1], before)
+
+    def score_covariance(self) -> Array:
+        """Give the covariance matrix of the scores."""
+        xp = namespace(self.eigenvalue)
+        sd = xp.sqrt(self.eigenvalue)
+        correlation = xp.eye(sd.shape[-1]) if self.correlation is None else self.correlation
+        return sd[..., :, None] * correlation * sd[..., None, :]
+
+    def score_precision(self) -> Array:
+        """Give the inverse of `score_covariance`."""
+        xp = namespace(self.eigenvalue)
+        if self.correlation is None:
+            return xp.eye(self.eigenvalue.shape[-1]) / self.eigenvalue[..., None]
+        return xp.linalg.inv(self.score_covariance())
+
+
+def correlation_from(coupling: Array, placement: Array, same_trajectory: Array) -> Array:
+    """Map free numbers to a correlation matrix under which one trajectory's scores are uncorrelated.
+
+    The numbers fill the blocks below the diagonal of a unit triangular matrix (``placement`` puts
+    them there), and each trajectory's rows of it are then made orthonormal.
+    """
+    xp = namespace(coupling)
+    root = xp.eye(same_trajectory.shape[0]) + (coupling[..., :, None, None] * placement).sum(axis=-3)
+    within = xp.linalg.cholesky((root @ root.mT) * same_trajectory)
+    root = xp.linalg.inv(within) @ root
+    return root @ root.mT
+
+
+def coupling_from(correlation: Array, placement: Array, same_trajectory: Array) -> Array:
+    """Undo `correlation_from`."""
+    xp = namespace(correlation)
+    root = xp.linalg.cholesky(correlation)
+    return (placement * xp.linalg.solve(root * same_trajectory, root)).sum(axis=(-2, -1))

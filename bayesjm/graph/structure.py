@@ -1,0 +1,152 @@
+"""What a model fixes before fitting: families, bases, knots, covariate coding and units."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayesjm.data.design import Design, Levels
+from bayesjm.graph.families import Family, family_named
+from bayesjm.splines.basis import Basis, orthonormal_basis
+from bayesjm.splines.hazard import HazardSpline
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One trajectory's part of the model.
+
+    Fitting sees the window as [0, 1], and the values as (value − centre) / scale.
+    """
+
+    name: str
+    family_name: str
+    window: tuple[float, float]
+    n_basis: int
+    n_components: int
+    centre: float
+    scale: float
+
+    @property
+    def family(self) -> Family:
+        """The law of the values."""
+        return family_named(self.family_name)
+
+    @property
+    def basis(self) -> Basis:
+        """The orthonormal basis on [0, 1]."""
+        return orthonormal_basis(self.n_basis)
+
+    @property
+    def length(self) -> float:
+        """The window's length in the user's unit."""
+        return self.window[1] - self.window[0]
+
+    @property
+    def score_unit(self) -> float:
+        """What turns a standardised score into one whose eigenfunction has ∫ψ² dt = 1."""
+        return self.scale * float(np.sqrt(self.length))
+
+    def design(self, time: np.ndarray) -> np.ndarray:
+        """Evaluate the basis at times in the user's unit."""
+        return self.basis((np.asarray(time, float) - self.window[0]) / self.length)
+
+
+@dataclass(frozen=True)
+class Event:
+    """The event's part of the model.
+
+    Fitting sees time / ``follow_up``, and the covariates as (column − centre) / scale.
+    """
+
+    spline: HazardSpline
+    follow_up: float
+    resolution: float | None
+    design: Design
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    strata: Levels | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A model's trajectories and its event; either may be absent."""
+
+    trajectories: tuple[Trajectory, ...]
+    event: Event | None
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The position of each component's trajectory."""
+        sizes = [part.n_components for part in self.trajectories]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def n_components(self) -> int:
+        """p, over all trajectories."""
+        return len(self.owner)
+
+    @property
+    def component_slices(self) -> list[slice]:
+        """Where each trajectory's components lie among the p."""
+        ends = np.cumsum([0] + [part.n_components for part in self.trajectories]).tolist()
+        return [slice(ends[i], ends[i + 1]) for i in range(len(self.trajectories))]
+
+    @property
+    def component_names(self) -> list[str]:
+        """``1``, ``2``, …, or ``name:1``, … when there are several trajectories."""
+        several = len(self.trajectories) > 1
+        return [
+            f"{part.name}:{k + 1}" if several else str(k + 1)
+            for part in self.trajectories
+            for k in range(part.n_components)
+        ]
+
+    @property
+    def score_unit(self) -> np.ndarray:
+        """`Trajectory.score_unit` for each component."""
+        return np.array([part.score_unit for part in self.trajectories])[self.owner]
+
+    @property
+    def correlated_pairs(self) -> tuple[np.ndarray, ...]:
+        """Rows and columns, below the diagonal, of the correlations between trajectories' scores."""
+        return np.nonzero(self.owner[:, None] > self.owner)
+
+    def correlation_layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the two fixed arguments of `correlation_from`."""
+        rows, columns = self.correlated_pairs
+        placement = np.zeros((len(rows), self.n_components, self.n_components))
+        placement[np.arange(len(rows)), rows, columns] = 1
+        return placement, (self.owner[:, None] == self.owner) * 1.0
+
+    def with_components(self, counts: tuple[int, ...]) -> Self:
+        """Give the same structure with other numbers of components."""
+        parts = zip(self.trajectories, counts, strict=True)
+        return replace(self, trajectories=tuple(replace(part, n_components=n) for part, n in parts))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the structure in plain values, for JSON."""
+        described = None
+        if event := self.event:
+            described = vars(event) | {
+                "spline": asdict(event.spline),
+                "design": event.design.to_dict(),
+                "strata": None if event.strata is None else event.strata.to_dict(),
+            }
+        return {"trajectories": [asdict(part) for part in self.trajectories], "event": described}
+
+    @classmethod
+    def from_dict(cls, described: dict[str, Any]) -> Self:
+        """Undo `to_dict`."""
+        event = None
+        if stored := described["event"]:
+            rebuilt = {
+                "spline": HazardSpline(**_with_tuples(stored["spline"])),
+                "design": Design.from_dict(stored["design"]),
+                "strata": stored["strata"] and Levels.from_dict(stored["strata"]),
+            }
+            event = Event(**_with_tuples(stored) | rebuilt)
+        return cls(tuple(Trajectory(**_with_tuples(part)) for part in described["trajectories"]), event)
+
+
+def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}

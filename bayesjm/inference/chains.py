@@ -1,0 +1,131 @@
+"""Run nutpie's chains on a compiled density."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie import _lib
+from nutpie.sample import CompiledModel
+
+from bayesjm.inference.compiled import Density
+
+# nutpie's statistics, under the names that ArviZ and PyMC use.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    """One stretch of sampling.
+
+    Attributes
+    ----------
+    tune, draws, target_accept, max_treedepth
+        As in PyMC.
+    kept : int
+        How many leading coordinates of each draw are recorded.
+    """
+
+    tune: int
+    draws: int
+    target_accept: float
+    max_treedepth: int
+    kept: int
+
+
+@dataclass(frozen=True)
+class _Chain(CompiledModel):
+    density: Density
+    start: np.ndarray
+    kept: int
+
+    @property
+    def n_dim(self) -> int:
+        return len(self.start)
+
+    def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *progress_and_store: Any) -> Any:
+        table, sizes = self.density.table.ctypes.data, {"coordinate": self.kept}
+        model = _lib.PyMcModel(
+            _lib.LogpFunc(self.density.function.address, table, self),
+            _lib.ExpandFunc(self.n_dim, self.kept, self.density.record.address, table, self),
+            _lib.PyVariable.new_variables(["x"], ["float64"], [(self.kept,)], sizes, {"x": ("coordinate",)}),
+            self.n_dim,
+            sizes,
+            {},
+            lambda seed: self.start,
+            None,
+        )
+        return _lib.PySampler.from_pymc(settings, cores, model, *progress_and_store)
+
+
+def run_chains(
+    density: Density, starts: np.ndarray, run: Run, seeds: np.ndarray, cores: int, advance: Callable[[int], Any]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Run a chain from each row of ``starts``; give the draws and statistics, by chain and draw.
+
+    Each chain is a sampler of its own, which is the one way to tell nutpie where each must start.
+    """
+    draws, abandoned = np.empty((len(starts), run.draws, run.kept)), Event()
+
+    def one(chain: int) -> dict[str, np.ndarray]:
+        done = 0
+
+        def report(progress: Any) -> None:
+            nonlocal done
+            advance(progress[0].finished_draws - done)
+            done = progress[0].finished_draws
+
+        sampler = nutpie.sample(
+            _Chain(None, density, np.ascontiguousarray(starts[chain]), run.kept),
+            tune=run.tune,
+            draws=run.draws,
+            chains=1,
+            cores=1,
+            seed=int(seeds[chain]),
+            target_accept=run.target_accept,
+            maxdepth=run.max_treedepth,
+            progress_bar=False,
+            progress_callback=report,
+            return_raw_trace=True,
+            blocking=False,
+        )
+        while True:
+            try:
+                trace: Any = sampler.wait(timeout=0.5)
+                break
+            except TimeoutError:
+                if abandoned.is_set():
+                    sampler.cancel()
+                    return {}
+        advance(run.tune + run.draws - done)
+        (values,), (statistics,) = trace.get_arrow_trace()
+        column = values.slice(run.tune, run.draws).column("x")
+        draws[chain] = _to_numpy(column, flatten=True).reshape(run.draws, run.kept)
+        return {new: _to_numpy(statistics.column(old))[run.tune :] for old, new in _STATISTICS.items()}
+
+    with ThreadPoolExecutor(cores) as pool:
+        try:
+            each = list(pool.map(one, range(len(starts))))
+        finally:
+            # After an interrupt the chains still running must stop too.
+            abandoned.set()
+    return draws, {name: np.stack([chain[name] for chain in each]) for name in each[0]}
+
+
+def _to_numpy(column: Any, *, flatten: bool = False) -> np.ndarray:
+    import pyarrow
+
+    array = pyarrow.array(column)
+    return (array.flatten() if flatten else array).to_numpy(zero_copy_only=False)

@@ -1,0 +1,109 @@
+"""Fit the sampler's chart around a pilot estimate."""
+
+import numpy as np
+from scipy.linalg import eigh, null_space
+
+from bayesjm.graph.chart import SCORES, Chart, CurveChart, EventChart, Ridge, Turns
+from bayesjm.graph.conditional import Site, conditional
+from bayesjm.graph.likelihood import functions_at_cells
+from bayesjm.graph.observations import Observations
+from bayesjm.graph.parameters import coupling_from
+from bayesjm.graph.sites import fit_sites
+from bayesjm.graph.stiefel import bingham_table, reflection_layout
+from bayesjm.graph.structure import Structure
+from bayesjm.inference.pilot import Pilot, cell_site, weighted_gram
+from bayesjm.inference.smoothing import Weights, coordinate_names
+
+
+def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fixed: Weights) -> Chart:
+    """Centre and scale every coordinate at the pilot; the smoothing weights in ``fixed`` are not sampled."""
+    parameters = pilot.parameters
+    sites = fit_sites(observations, parameters)
+    start: dict[str, np.ndarray] = {}
+    curves = []
+    if structure.trajectories:
+        covariance = conditional(observations, sites, parameters).covariance()
+    for i, own in enumerate(structure.component_slices):
+        site = cell_site(observations.curves[i], sites.curves[i], parameters.nuisance[i])
+        curve = _curve_chart(structure, observations, pilot, i, site, covariance)
+        curves.append(curve)
+        log_eigenvalue = np.log(parameters.eigenvalue[own])
+        drops = np.maximum(-np.diff(log_eigenvalue), 0.2)
+        start[f"mean_free_{i}"] = np.zeros_like(curve.roughness)
+        start[f"eigenvalue_free_{i}"] = np.concatenate([log_eigenvalue[:1], np.log(np.expm1(drops))])
+        start[f"turn_free_{i}"] = np.zeros_like(curve.turns.drag)
+        if len(parameters.nuisance[i]):
+            start[f"log_nuisance_{i}"] = parameters.nuisance[i]
+        if structure.event:
+            start[f"beta_free_{i}"] = np.zeros_like(curve.beta)
+
+    event = correlation = None
+    if structure.event and observations.event:
+        spline = structure.event.spline
+        assert pilot.hazard_information is not None
+        ridge = _ridge(pilot.hazard_information, spline.penalised, parameters.hazard, pilot.smoothing.hazard)
+        n_events = np.array((observations.event.exact + observations.event.interval).sum())
+        event = EventChart(ridge, n_events, spline.penalised, spline.to_trend[:, ::2], spline.to_trend[:, 1::2])
+        start |= {"eta_free": parameters.eta, "hazard_free": np.zeros_like(parameters.hazard)}
+    if parameters.correlation is not None:
+        correlation = structure.correlation_layout()
+        start["correlation_free"] = coupling_from(parameters.correlation, *correlation)
+
+    held = {}
+    for key, (name, weight) in coordinate_names(pilot.smoothing).items():
+        (held if key in fixed else start)[name] = np.array([-0.5 * np.log(fixed.get(key, weight))])
+    if curves:
+        start[SCORES] = np.zeros((structure.n_components, observations.n_subjects))
+    return Chart(tuple(curves), event, sites, correlation, start, held)
+
+
+def _ridge(information: np.ndarray, penalty: np.ndarray, estimate: np.ndarray, weight: np.ndarray) -> Ridge:
+    """Diagonalise the information and the diagonal ``penalty`` together."""
+    free, bound = np.flatnonzero(penalty == 0), np.flatnonzero(penalty)
+    units = np.eye(len(penalty))
+    within = information[np.ix_(free, free)]
+    # Each penalised term sheds what the free ones could explain, which leaves its penalty as it was.
+    bends = units[bound] - np.linalg.solve(within, information[np.ix_(free, bound)]).T @ units[free]
+    bends /= np.sqrt(penalty[bound])[:, None]
+    bends = np.linalg.eigh(bends @ information @ bends.T)[1].T @ bends
+    directions = np.vstack([np.linalg.inv(np.linalg.cholesky(within)) @ units[free], bends])
+    seen = np.maximum(((directions @ information) * directions).sum(axis=1), 0)
+    penalised = (np.arange(len(penalty)) >= len(free)) * 1.0
+    return Ridge(directions, seen, (seen + weight * penalised) * np.linalg.solve(directions.T, estimate), penalised)
+
+
+def _curve_chart(
+    structure: Structure, observations: Observations, pilot: Pilot, index: int, site: Site, covariance: np.ndarray
+) -> CurveChart:
+    parameters, curve = pilot.parameters, observations.curves[index]
+    roughness, columns = structure.trajectories[index].basis.roughness, parameters.eigenvectors[index]
+    size, p = columns.shape
+    gram = weighted_gram(curve, curve.by_time(site.weight)[None, None])
+
+    # What the scores could explain is no information about the mean.
+    functions = functions_at_cells(curve, parameters, index)[1]
+    shared = curve.project(functions.reshape(*functions.shape[:2], -1) * site.weight)
+    information = gram - np.einsum("aqn,abn,brn->qr", shared, covariance, shared, optimize=True)
+    mean = _ridge(information + 0.04 * np.eye(size), roughness, parameters.mean[index], pilot.smoothing.mean[index])
+
+    rest = null_space(columns.T)
+    frame = np.column_stack([columns, rest @ eigh(rest.T @ (roughness[:, None] * rest))[1]])
+    bend, exposure = frame.T @ (roughness[:, None] * frame), np.diag(frame.T @ gram @ frame)
+    strength = exposure / observations.n_subjects
+    own, other = reflection_layout(size, p)
+    outward = other >= p
+    turns = Turns(
+        frame=frame,
+        n_components=np.array(p),
+        own=(np.arange(p)[:, None] == own) * 1.0,
+        other=(np.arange(p)[:, None] == other) * 1.0,
+        n_free=size - 1.0 - np.arange(p),
+        exposure=exposure[other],
+        own_strength=strength[own],
+        other_strength=strength[other],
+        roughness=outward * bend[other, other],
+        drag=outward * bend[own, other],
+        pilot_weight=np.array(pilot.smoothing.eigenfunction[index]),
+    )
+    beta = np.zeros(p) if parameters.beta is None else parameters.beta[structure.component_slices[index]]
+    return CurveChart(mean, turns, np.eye(p)[0], strength[:p], beta, roughness, bingham_table(tuple(roughness), p))

@@ -1,0 +1,144 @@
+"""Turn a user's options into a model's structure, with a clear error for each that cannot be used."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from bayesjm.data import JointData
+from bayesjm.data.design import Design, Levels, incomplete_rows
+from bayesjm.data.limits import check_limit
+from bayesjm.data.records import Outcomes
+from bayesjm.data.support import check_values
+from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
+from bayesjm.graph.families import family_named
+from bayesjm.graph.observations import check_window, resolved_bounds
+from bayesjm.graph.structure import Event, Trajectory
+from bayesjm.splines.hazard import HazardSpline, quantile_knots
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Check that an option is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def by_trajectory(option: str, value: Any, names: list[str], default: Any) -> list[Any]:
+    """Spread an option over the trajectories; a mapping gives it by name."""
+    if not isinstance(value, Mapping):
+        return [value] * len(names)
+    if wrong := [name for name in value if name not in names]:
+        raise unknown_name(f"trajectory in {option}:", wrong[0], names)
+    return [value.get(name, default) for name in names]
+
+
+def complete_cases(data: JointData, covariates: str | None, strata: str | None) -> JointData:
+    """Leave out the subjects who lack a covariate or a stratum, and say who they are."""
+    lacking = incomplete_rows(covariates, data.table)
+    if strata is not None and strata in data.table:
+        lacking = lacking | data.table[strata].isna().to_numpy()
+    if lacking.all():
+        raise InputError("Every subject lacks a covariate, so none is left to fit.")
+    if lacking.any():
+        message = f"Left out {lacking.sum()} subjects who lack a covariate: ids {name_some(data.ids[lacking])}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return data.subset(np.flatnonzero(~lacking))
+
+
+def specify_trajectory(data: JointData, name: str, family: str, n_components: int, n_basis: Any, window: Any) -> Trajectory:
+    """Fix one trajectory's family, window, basis and units."""
+    curves, law = data.curves[name], family_named(family)
+    check_values(family, name, curves, data.ids)
+    if curves.trials is not None and family != "binomial" and len(data.curves) == 1:
+        raise InputError(f"Trajectory {name!r} has trials, which the {family} family cannot use. Use binomial.")
+    n_times = len(np.unique(curves.time))
+    if n_times < 2:
+        raise InputError(f"Trajectory {name!r} has values at fewer than two times; use it as a covariate instead.")
+    if np.ptp(curves.value if curves.trials is None else curves.value / np.maximum(curves.trials, 1)) == 0:
+        raise InputError(f"Every value of trajectory {name!r} is the same, so there is nothing to model.")
+    if n_basis is None:
+        typical = np.median(np.bincount(curves.subject)[np.unique(curves.subject)])
+        n_basis = max(int(np.clip(round(typical / 3), 6, 30)), n_components + 2)
+    check_limit("basis", whole_number("n_basis", n_basis, 4))
+    if n_components >= n_basis:
+        raise InputError(f"{n_components} components need n_basis of at least {n_components + 1}, not {n_basis}.")
+    ends = np.asarray((curves.time.min(), curves.time.max()) if window is None else window)
+    if ends.shape != (2,) or ends.dtype.kind not in "if" or not -np.inf < ends[0] < ends[1] < np.inf:
+        raise InputError(f"window must be two increasing numbers, not {window!r}.")
+    centre, scale = (curves.value.mean(), curves.value.std()) if law.has_unit else (0, 1)
+    part = Trajectory(name, family, (float(ends[0]), float(ends[1])), int(n_basis), n_components, float(centre), float(scale))
+    check_window(part, curves, data.ids)
+    return part
+
+
+def specify_event(
+    data: JointData, covariates: str | None, knots: Any, hazard: str, strata: str | None, resolution: Any
+) -> Event:
+    """Fix the baseline hazard's spline, the covariates' coding and their units."""
+    outcomes = data.outcomes
+    assert outcomes is not None
+    if hazard not in ("linear", "log"):
+        raise unknown_name("hazard", hazard, ("linear", "log"))
+    if resolution is not None and not (isinstance(resolution, Real) and 0 < float(resolution) < np.inf):
+        raise InputError(f"resolution must be a positive number, not {resolution!r}.")
+    left, right = resolved_bounds(outcomes, resolution)
+    failed = np.isfinite(right)
+    if not failed.any():
+        raise InputError("No subject had the event, so there is no hazard to estimate.")
+    if resolution is None:
+        _warn_of_ties(outcomes)
+    follow_up = float(max(left.max(), right[failed].max()))
+
+    levels = None if strata is None else Levels.from_column(data.table, strata, data.ids)
+    design = Design.from_formula(covariates, data.table, data.ids)
+    matrix = design.matrix(data.table, data.ids)
+    if levels is not None:
+        _check_strata(levels, levels.codes(data.table, data.ids), failed, design, matrix)
+    times = np.concatenate([left, right, outcomes.entry])
+    start = 1e-6 * times[times > 0].min() / follow_up if hazard == "log" else 0.0
+    scaled = _knots(knots, left, right, follow_up) / follow_up
+    spline = HazardSpline(tuple(scaled.tolist()), float(start), 1 if levels is None else len(levels.names))
+    centre, scale = tuple(matrix.mean(axis=0).tolist()), tuple(matrix.std(axis=0).tolist())
+    return Event(spline, follow_up, resolution and float(resolution), design, centre, scale, levels)
+
+
+def _knots(knots: Any, left: np.ndarray, right: np.ndarray, follow_up: float) -> np.ndarray:
+    if isinstance(knots, Sequence | np.ndarray) and not isinstance(knots, str):
+        times = np.asarray(knots)
+        if times.ndim != 1 or times.dtype.kind not in "if" or not (np.diff([0, *times, follow_up]) > 0).all():
+            raise InputError(f"hazard_knots must increase, and lie between 0 and {follow_up:g}; got {knots!r}.")
+        check_limit("hazard_knots", len(times))
+        return times
+    count = min(len(left) // 4, 30) if knots is None else whole_number("hazard_knots", knots, 0)
+    check_limit("hazard_knots", count)
+    return quantile_knots(left, right, count)
+
+
+def _check_strata(levels: Levels, codes: np.ndarray, failed: np.ndarray, design: Design, matrix: np.ndarray) -> None:
+    events = np.bincount(codes, failed, len(levels.names))
+    if not events.all():
+        empty = name_some(np.array(levels.names)[events == 0])
+        raise InputError(f"Nobody had the event in these strata, so they have no hazard to estimate: {empty}.")
+    if not design.names:
+        return
+    indicators = np.eye(len(levels.names))[codes]
+    within = (matrix - indicators @ np.linalg.lstsq(indicators, matrix)[0]) / matrix.std(axis=0)
+    _, lengths, directions = np.linalg.svd(within / np.sqrt(len(codes)), full_matrices=False)
+    absorbed = (np.abs(directions[lengths < 1e-8]) > 1e-6).any(axis=0)
+    if absorbed.any():
+        names = name_some(np.array(design.names)[absorbed])
+        raise InputError(f"The strata already account for these covariates, so leave them out: {names}.")
+
+
+def _warn_of_ties(outcomes: Outcomes) -> None:
+    times, counts = np.unique(outcomes.left[outcomes.left == outcomes.right], return_counts=True)
+    if len(times) and counts.max() >= max(10, 0.1 * counts.sum()):
+        warnings.warn(
+            f"{counts.max()} of the {counts.sum()} exact event times are tied at {times[counts.argmax()]:g}. If times "
+            "were recorded in whole units, set resolution=1, so that day t means (t − 1, t].",
+            DataWarning,
+            stacklevel=4,
+        )
