@@ -37,7 +37,8 @@ def read_delimited(raw: bytes, where: str, options: Options, key: str | None) ->
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if raw.startswith(b"```"):  # pasted with its code fence
         raw = re.sub(rb"(?m)^```\w*$", b"", raw)
-    check_limit("rows", raw.count(b"\n") - 1)
+    line_count = raw.count(b"\n")
+    check_limit("rows", line_count - 1)
     lines = [
         line.decode() for line in itertools.islice(io.BytesIO(raw), HEAD_ROWS + (options.header_row or 0))
     ]
@@ -52,6 +53,7 @@ def read_delimited(raw: bytes, where: str, options: Options, key: str | None) ->
     top = find_header(rows, where, options, key)
     header = rows[top]
     check_limit("columns", len(header))
+    check_limit("cells", len(header) * line_count)
     body = memoryview(raw)[sum(len(line.encode()) for line in lines[: ends[top]]) :]
     cells = _regular_rows(body, delimiter, len(header))
     if cells is None:
@@ -122,12 +124,12 @@ def _delimiter(lines: list[str], options: Options, key: str | None) -> str:
     if declared := re.fullmatch(r'"?sep=([,;\t|])"?\n', lines[0]):
         return declared[1]
 
-    def merit(delimiter: str) -> tuple[bool, bool, int]:
+    def merit(delimiter: str) -> tuple[int, bool, int]:
         rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row]
         width, agreeing = Counter(map(len, rows)).most_common(1)[0]
         wanted = column_key(key or "")
-        names_key = bool(key) and any(wanted in map(column_key, row) for row in rows if len(row) >= width)
-        return names_key, width > 1 and (delimiter != " " or names_key), agreeing
+        named = any(wanted in map(column_key, row) for row in rows if key and len(row) >= width)
+        return named * width, width > 1 and (delimiter != " " or named), agreeing
 
     # On a tie the comma loses, since it may be the decimal mark; a space has to prove itself.
     best = max("\t;|, ", key=merit)

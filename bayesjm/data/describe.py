@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesjm.data.cells import natural_key
 from bayesjm.data.columns import column_key
+from bayesjm.data.ids import without_point
 from bayesjm.data.reading import Reading
 from bayesjm.data.records import Curves, Outcomes
 
@@ -92,8 +93,10 @@ def _covariate(column: pd.Series) -> dict[str, Any]:
 
 def _fingerprint(reading: Reading) -> str:
     """Hash the ids, trajectories and outcomes, whatever the order of rows, to about seven digits."""
-    ordered = reading.take(np.argsort(reading.ids, kind="stable"))
-    digest = hashlib.sha256("\n".join(ordered.ids).encode(errors="replace"))
+    ids = np.array([without_point(name) for name in reading.ids], dtype=object)
+    order = np.argsort(ids, kind="stable")
+    ordered = reading.take(order)
+    digest = hashlib.sha256("\n".join(ids[order]).encode(errors="replace"))
     for record in (*ordered.curves.values(), ordered.outcomes):
         for array in vars(record).values() if record else ():
             if array is not None:

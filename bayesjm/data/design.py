@@ -3,6 +3,8 @@
 import copy
 import math
 import re
+import warnings
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +16,10 @@ from bayesjm.data.cells import TRUTH, label, natural_key
 from bayesjm.data.columns import require_column
 from bayesjm.data.formula import Factor, parse_formula
 from bayesjm.data.limits import check_limit
-from bayesjm.errors import InputError, name_some, unknown_name
+from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 
 _WHERE = "the subjects' covariates"
+_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -194,7 +197,14 @@ def _level_names(name: str, values: np.ndarray) -> list[str]:
         raise InputError(f"{name!r}: {error}") from None
     if values.dtype != object:
         return [label(value) for value in np.sort(distinct)]
-    return sorted({label(value) for value in distinct}, key=natural_key)
+    levels = sorted({label(value) for value in distinct}, key=natural_key)
+    spellings = Counter(level.casefold() for level in levels)
+    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
+        message = (
+            f"{name!r} has levels that differ only in letter case, and are kept apart: {name_some(alike)}."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return levels
 
 
 def _factor_levels(factor: Factor, values: np.ndarray, ids: np.ndarray) -> list[str]:
@@ -202,13 +212,8 @@ def _factor_levels(factor: Factor, values: np.ndarray, ids: np.ndarray) -> list[
         _check_numbers(factor, values, ids)
     if values.ndim > 1:
         raise InputError(f"{factor.name} has several columns, so it cannot be a factor.")
-    # One stray word would otherwise turn a measurement into a factor with a level per value.
-    if not factor.categorical and (words := _words(values)).mean() < 0.5:
-        raise InputError(
-            f"{factor.name!r} is mostly numbers, but also holds {name_some(pd.unique(values[words]))} "
-            f"(ids {name_some(np.asarray(ids)[words])}). Correct those, list them in the option missing, "
-            f"or write C({factor.name}) if it is a factor."
-        )
+    if not factor.categorical:
+        _refuse_spoilt_numbers(factor.name, values, ids)
     levels = _level_names(factor.name, values)
     if len(levels) < 2:
         raise InputError(f"The covariate {factor.name} is constant, so it has no effect to estimate.")
@@ -220,12 +225,23 @@ def _factor_levels(factor: Factor, values: np.ndarray, ids: np.ndarray) -> list[
     return levels
 
 
-def _words(values: np.ndarray) -> np.ndarray:
-    return ~pd.Series(values).astype(str).str.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?").to_numpy(dtype=bool)
+def _refuse_spoilt_numbers(name: str, values: np.ndarray, ids: np.ndarray) -> None:
+    """Keep one stray word from turning a measurement into a factor with a level for each value."""
+    digits, words = _spelt(values, r"[-+]?[\d.,]+"), ~_spelt(values, _NUMBER)
+    if words.any() and (digits.mean() > 0.5 or len(pd.unique(values[digits])) > 10):
+        raise InputError(
+            f"{name!r} holds numbers, but also {name_some(pd.unique(values[words]))} "
+            f"(ids {name_some(np.asarray(ids)[words])}). Correct those, list them in the option missing, "
+            f"or write C({name}) if it is a factor."
+        )
+
+
+def _spelt(values: np.ndarray, pattern: str) -> np.ndarray:
+    return pd.Series(values).astype(str).str.fullmatch(pattern).to_numpy(dtype=bool)
 
 
 def _as_number(text: str) -> float:
-    if re.fullmatch(r"[-+]?\d+(\.\d*)?", text):
+    if re.fullmatch(_NUMBER, text):
         return float(text)
     return TRUTH.get(text.lower(), math.nan)
 
@@ -252,10 +268,8 @@ def _codes(name: str, levels: list[str], values: np.ndarray, ids: np.ndarray) ->
 
 def _check_numbers(factor: Factor, value: np.ndarray, ids: np.ndarray) -> np.ndarray:
     if value.dtype == object:
-        raise InputError(
-            f"{factor.name!r} was numbers in the fit, but here holds text: "
-            f"{name_some(pd.unique(value[_words(value)]))}."
-        )
+        texts = sorted(pd.unique(value), key=lambda text: bool(re.fullmatch(_NUMBER, str(text))))
+        raise InputError(f"{factor.name!r} was numbers in the fit, but here is text: {name_some(texts, 3)}.")
     bad = ~np.isfinite(value).reshape(len(value), -1).all(axis=1)
     if bad.any():
         raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet
 
-from bayesjm.data.columns import find_column
+from bayesjm.data.columns import column_key, find_column
 from bayesjm.data.delimited import HEAD_ROWS, find_header
 from bayesjm.data.limits import check_limit
 from bayesjm.data.options import Options
@@ -42,7 +42,10 @@ def read_excel(
         warnings.simplefilter("ignore")  # about styles and validation rules, which hold no data
         names = [str(name) for name in book.sheet_names]
         if sheet is None and len(names) > 1:
-            names = [n for n in names if book.parse(n, header=None, nrows=HEAD_ROWS).size] or names[:1]
+            # Sheets of notes beside the data are common: the candidates are those with the key column.
+            heads = {n: book.parse(n, header=None, nrows=HEAD_ROWS, dtype=object).to_numpy() for n in names}
+            keyed = [n for n in names if key and column_key(key) in map(column_key, heads[n].flat)]
+            names = keyed or [n for n in names if heads[n].size] or names[:1]
         name = _choose(names, sheet, role, where, "sheet")
         grid = book.parse(name, header=None, dtype=object, na_filter=False)
         if modern and (grid == "").any(axis=None):
@@ -79,6 +82,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     with pyarrow.parquet.ParquetFile(path) as file:
         check_limit("rows", file.metadata.num_rows)
         check_limit("columns", file.metadata.num_columns)
+        check_limit("cells", file.metadata.num_rows * file.metadata.num_columns)
         # Nullable integers keep long ids exact where a column has gaps.
         return file.read().to_pandas(types_mapper={pyarrow.int64(): pd.Int64Dtype()}.get)
 

@@ -16,6 +16,8 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Token
 from formulaic.transforms import TRANSFORMS
 
 from bayesjm.data.limits import LIMITS, check_limit
@@ -102,9 +104,14 @@ def parse_formula(formula: str | None) -> list[list[Factor]]:
         raise InputError(f"The covariates must be a formula such as 'age + female', not {formula!r}.")
     if formula is None or not formula.strip():
         return []
-    _check_size(formula)
+    if len(formula) > _MOST_CHARACTERS:
+        raise InputError(f"The formula is past the limit of {_MOST_CHARACTERS:,} characters.")
     try:
+        if (tree := DefaultFormulaParser().get_ast(formula)) is not None:
+            _most_terms(tree)
         parsed = Formula(formula)
+    except InputError:
+        raise
     except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError, RecursionError) as error:
         reason = (str(error).splitlines() or ["it is malformed"])[0]
         raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
@@ -121,38 +128,23 @@ def parse_formula(formula: str | None) -> list[list[Factor]]:
     return terms
 
 
-def _check_size(formula: str) -> None:
-    """Bound the number of terms before expanding them: a*b*c*... doubles with each factor."""
-    if len(formula) > _MOST_CHARACTERS:
-        raise InputError(f"The formula is past the limit of {_MOST_CHARACTERS:,} characters.")
-    bare = _QUOTED.sub("x", formula)
-    tokens = re.findall(r"\*\*|[\w.]+|\S", re.sub(r"\{[^}]*\}", "x", bare))
-    # One frame per open bracket: [terms summed so far, terms in this product, size of the last operand].
-    frames, sign, call_depth, previous = [[0.0, 0.0, 0.0]], "+", 0, "+"
-    for token in tokens:
-        if call_depth or (token == "(" and re.fullmatch(r"[\w.]+", previous)):
-            call_depth += (token in "([") - (token in ")]")
-        elif token in ("(", "["):
-            frames[-1][2] = -1.0 if sign == "+" else -2.0 if sign == ":" else -3.0
-            frames.append([0.0, 0.0, 0.0])
-            sign = "+"
-        elif token in ("+", "-", "*", ":", "/", "%", "**", "^"):
-            sign = "+" if token == "-" else token
-        elif sign in ("**", "^"):
-            power = min(int(token[:3]), 50) if token.isdecimal() else 1
-            frames[-1][1] = min(max(frames[-1][1], 2.0) ** power, 1e6)
-            sign = "*"
-        else:
-            size = 1.0
-            if token in (")", "]") and len(frames) > 1:
-                size = sum(frames.pop()[:2])
-                sign = {-1.0: "+", -2.0: ":"}.get(frames[-1][2], "*")
-            total, product, _ = frames[-1]
-            grown = product * size + (0 if sign == ":" else product + size)
-            frames[-1][:2] = (total + product, size) if sign == "+" else (total, min(grown, 1e6))
-        previous = token
-    if math.fsum(sum(frame[:2]) for frame in frames) > 20 * LIMITS["coefficients"][0]:
+def _most_terms(node: ASTNode | Token) -> float:
+    """Bound the number of terms before they are expanded, since a*b*c*... doubles with each factor."""
+    if not isinstance(node, ASTNode):
+        return 1.0
+    sizes, symbol = [_most_terms(part) for part in node.args], node.operator.symbol
+    if symbol in ("**", "^"):
+        if sizes[0] == 1:  # in a formula, age**2 would be plain age
+            raise InputError(f"For a power of {node.args[0]}, write I({node.args[0]}**{node.args[1]}).")
+        power = str(node.args[1])
+        size = sizes[0] ** min(float(power), 20) if power.isdecimal() else sizes[0]
+    elif symbol in ("+", "-", "~", "|"):
+        size = sum(sizes)
+    else:
+        size = math.prod(sizes) + (0 if symbol == ":" else sum(sizes))
+    if size > 20 * LIMITS["coefficients"][0]:  # the bound counts repeats, so it is given slack
         raise InputError(f"The formula expands past the limit of {LIMITS['coefficients'][0]:,} terms.")
+    return size
 
 
 def _factor(text: str, *, lookup: bool) -> Factor:

@@ -20,9 +20,9 @@ def match_ids(wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
     if (lost := np.flatnonzero(positions < 0)).size:
         whole: dict[str, int] = {}
         for position, name in enumerate(known):
-            key = _without_point(name)
+            key = without_point(name)
             whole[key] = -1 if key in whole else position
-        positions[lost] = [whole.get(_without_point(name), -1) for name in wanted[lost]]
+        positions[lost] = [whole.get(without_point(name), -1) for name in wanted[lost]]
     return positions
 
 
@@ -47,5 +47,6 @@ def refuse_repeats(codes: np.ndarray, ids: np.ndarray, where: str, advice: str =
         raise InputError(f"{where.capitalize()} has more than one row for ids {twice}. {advice}".strip())
 
 
-def _without_point(name: str) -> str:
+def without_point(name: str) -> str:
+    """Drop the ``.0`` from an id that is a whole number."""
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name)

@@ -13,6 +13,7 @@ LIMITS: dict[str, tuple[int, str, str]] = {
     "coefficients": (1_000, "covariate coefficients", "Use fewer terms or interactions."),
     "design": (200_000_000, "cells in the covariate matrix", "Use fewer terms or subjects."),
     "columns": (20_000, "columns in a table", "Use the long shape, with a row per observation."),
+    "cells": (500_000_000, "cells in a table", "Leave out unused columns."),
     "bytes": (2_000_000_000, "bytes in a file once unpacked", "Leave out unused columns."),
 }
 

@@ -65,6 +65,8 @@ def read_data(
     """Read the tables as far as they allow."""
     if trajectories is None and subjects is None:
         raise InputError("Give a trajectories table, a subjects table, or both.")
+    if outcomes not in (True, False):
+        raise InputError(f"The option outcomes must be true or false, not {outcomes!r}.")
     reading = Reading()
     problems = reading.problems
     longs = _open_trajectories(trajectories, options, problems)

@@ -10,6 +10,7 @@ import pandas as pd
 from bayesjm.data.cells import MISSING, Decimals, distinct_text, label, parse_numbers
 from bayesjm.data.columns import find_column, require_column
 from bayesjm.data.dates import format_dates, looks_like_dates, looks_like_serials, parse_dates
+from bayesjm.data.limits import LIMITS, check_limit
 from bayesjm.data.options import Options
 from bayesjm.errors import InputError, name_some
 
@@ -68,6 +69,8 @@ class Table:
                     f"The ids in {self.where} are stored as floating-point numbers too long to tell apart. "
                     "Store them as text."
                 )
+        if len(cells) > LIMITS["subjects"][0]:
+            check_limit("subjects", cells.nunique())
         codes, texts = distinct_text(cells)
         if (blank := (texts == "")[codes]).any():
             raise InputError(
@@ -122,6 +125,10 @@ class Table:
     def covariate(self, column: str) -> np.ndarray:
         """Read a column as floats if every cell is a number, and otherwise as text with None for missing."""
         values, bad = self._numbers(column)
+        if isinstance(self.frame[column].dtype, pd.CategoricalDtype):
+            bad = bad | (
+                ~np.isnan(values) & (values != 0) & (values != 1)
+            )  # declared a factor, so not numbers
         if bad.any() and self.has_dates(column):
             try:
                 return format_dates(self.dates(column))
@@ -132,7 +139,7 @@ class Table:
         if names and np.isin(seen, list(names)).all() and not np.isin(seen, (0, 1)).all():
             named = pd.DataFrame({column: pd.Series(values).map(names)})
             return replace(self, frame=named, labels={}).covariate(column)
-        if len(seen) == len(values):
+        if len(seen) == len(values) and not bad.any():
             return values
         codes, texts = distinct_text(self.frame[column])
         # "None" is a missing number, but beside yes and no it is a level of its own.
