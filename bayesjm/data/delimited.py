@@ -124,15 +124,17 @@ def _delimiter(lines: list[str], options: Options, key: str | None) -> str:
     if declared := re.fullmatch(r'"?sep=([,;\t|])"?\n', lines[0]):
         return declared[1]
 
-    def merit(delimiter: str) -> tuple[int, bool, int]:
-        rows = [row for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True) if row]
+    def merit(delimiter: str) -> tuple[int, int]:
+        """Rate a separator by the width of a header that names the key, then by rows of equal width."""
+        rows = list(csv.reader(filter(str.strip, lines), delimiter=delimiter, skipinitialspace=True))
         width, agreeing = Counter(map(len, rows)).most_common(1)[0]
         wanted = column_key(key or "")
         named = any(wanted in map(column_key, row) for row in rows if key and len(row) >= width)
-        return named * width, width > 1 and (delimiter != " " or named), agreeing
+        return (named * width, agreeing) if width > 1 else (0, 0)
 
-    # On a tie the comma loses, since it may be the decimal mark; a space has to prove itself.
-    best = max("\t;|, ", key=merit)
+    best = max("\t;|,", key=merit)  # on a tie the comma loses, since it may be the decimal mark
+    if not merit(best)[0] and merit(" ")[0]:
+        return " "
     return best if merit(best)[1] else ","
 
 

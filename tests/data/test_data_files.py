@@ -107,6 +107,7 @@ def test_our_own_spreadsheet_safe_output_reads_back(tmp_path):
         ("id;x\n1;1.234\n2;0.5\n", {}, [1.234, 0.5]),
         ("id;x\n1;1.234\n2;7\n", {"decimal": ","}, [1234, 7]),
         ("id;x\n1;1.234\n2;7\n", {"decimal": "."}, [1.234, 7]),
+        ("id , y , x\n1 , a b , 2\n", {}, [2]),
         ("sep=;\nid;x\n1;2\n", {}, [2]),
         ('id, y, x\n1, "a, b" , 2\n', {}, [2]),
         ("id   x\n 1   2.5\n22  NA\n", {}, [2.5, np.nan]),
