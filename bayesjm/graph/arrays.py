@@ -17,7 +17,7 @@ type Array = Any
 
 def is_symbolic(*arrays: Array) -> bool:
     """Tell whether any argument is a PyTensor variable."""
-    return any(hasattr(array, "owner") for array in arrays)
+    return any(hasattr(array, "get_parents") for array in arrays)
 
 
 def namespace(*arrays: Array) -> ModuleType:
@@ -44,6 +44,16 @@ def gammaln(x: Array) -> Array:
 def join(arrays: list[Array]) -> Array:
     """Concatenate along the last axis."""
     return arrays[0] if len(arrays) == 1 else namespace(*arrays).concatenate(arrays, axis=-1)
+
+
+def stack(arrays: list[Array], axis: int) -> Array:
+    """Stack along a new axis; NumPy arrays need only broadcast together."""
+    return namespace(*arrays).stack(arrays if is_symbolic(*arrays) else np.broadcast_arrays(*arrays), axis=axis)
+
+
+def fixed_length(array: Array) -> int:
+    """Give the length of the last axis, which a symbolic array must have declared."""
+    return int(array.type.shape[-1] if is_symbolic(array) else array.shape[-1])
 
 
 def map_arrays(function: Callable[[str, Array], Array], tree: Any, name: str = "") -> Any:

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor import grad
+from pytensor.graph.replace import clone_replace
 
 from bayesjm.graph.arrays import Array, map_arrays
 from bayesjm.graph.chart import SCORES, Chart, Point, place
 from bayesjm.graph.conditional import whitened_scores
 from bayesjm.graph.distribution import EventTime
 from bayesjm.graph.likelihood import log_relative_hazard, penalties, subject_terms
+from bayesjm.graph.observations import has_long_axis
 from bayesjm.graph.problem import Problem
 from bayesjm.graph.stiefel import bingham_log_constant
 
@@ -62,15 +65,39 @@ def build_model(problem: Problem) -> pm.Model:
     return model
 
 
+def flat_density(problem: Problem) -> tuple[list[Any], list[Any], list[Any]]:
+    """Give the model's log density and gradient as functions of one vector, for `Density`.
+
+    Returns the inputs, the outputs, and the inputs whose last axis grows with the subjects.
+    """
+    model, arrays = build_model(problem), problem.arrays()
+    data = {name: pt.tensor(name, dtype=array.dtype, shape=(None,) * array.ndim) for name, array in arrays.items()}
+    x, centre, mixing = pt.vector("x"), pt.vector("centre"), pt.matrix("mixing")
+    free = {name: data[f"chart_start_{name}"].type(name) for name in problem.chart.start}
+    stand_ins = {model[name]: each.astype(model[name].dtype) for name, each in data.items()}
+    logp = clone_replace(model.logp(), stand_ins | {model.rvs_to_values[model[name]]: free[name] for name in free})
+    slopes = dict(zip(free, grad(logp, list(free.values())), strict=True))
+
+    head, at, values = centre + mixing @ x[: centre.shape[0]], 0, {}
+    for name, variable in free.items():
+        shape = data[f"chart_start_{name}"].shape
+        if name == SCORES:
+            rows = range(len(problem.chart.owner))
+            values[variable] = pt.stack([x[at + k * shape[1] :][: shape[1]] for k in rows])
+        else:
+            values[variable], at = head[at:][: shape[0]], at + shape[0]
+    score_slopes = [slopes[SCORES][k] for k in range(len(problem.chart.owner))]
+    gradient = pt.concatenate([pt.concatenate([slopes[n] for n in free if n != SCORES]) @ mixing, *score_slopes])
+    # A gradient that is not finite spoils the value too, so the sampler has one number to check.
+    outputs = clone_replace([logp + (gradient - gradient).sum(), gradient], values)
+    long = [each for name, each in data.items() if has_long_axis(name)]
+    return [x, centre, mixing, *data.values()], outputs, [x, *long]
+
+
 def _log_prior(problem: Problem, chart: Chart, point: Point, free: dict[str, Any]) -> Array:
     priors, parameters, terms = problem.priors, point.parameters, []
     roughness = {"log_hazard_roughness": problem.hazard_roughness}
-    begin = 0
-    for i, part in enumerate(problem.structure.trajectories):
-        own = slice(None)
-        if len(chart.curves) > 1:
-            own = slice(begin, begin + parameters.eigenvectors[i].shape[-1])
-            begin = own.stop
+    for i, (part, own) in enumerate(zip(problem.structure.trajectories, problem.structure.component_slices, strict=True)):
         sd = pt.sqrt(parameters.eigenvalue[own])
         terms += [priors.mean_trend.logp(parameters.mean[i][:2]), priors.score_sd.logp(sd)]
         for k, nuisance in enumerate(part.family.nuisance):
@@ -85,7 +112,7 @@ def _log_prior(problem: Problem, chart: Chart, point: Point, free: dict[str, Any
             priors.hazard_level.logp(parameters.hazard @ chart.event.to_level),
             priors.hazard_rise.logp(parameters.hazard @ chart.event.to_rise),
         ]
-    if chart.correlation:
+    if len(chart.curves) > 1:
         terms.append(priors.correlation.logp(free["correlation_free"]))
     return sum(terms + [prior.logp(pt.exp(free[name][0])) for name, prior in roughness.items() if name in free])
 

@@ -6,6 +6,8 @@ comes with its Jacobian, so a poor pilot costs time and nothing else.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesjm.graph.arrays import Array, join, namespace, softplus
 from bayesjm.graph.conditional import Sites
 from bayesjm.graph.parameters import Parameters, Smoothing, correlation_from
@@ -42,8 +44,10 @@ class Turns:
 
     Attributes
     ----------
-    frame, n_components : array
+    frame, n_components : array, int
         The pilot's eigenvectors, completed to an orthogonal matrix in order of roughness, and p.
+    toward, later : array
+        Of shape (p, q): the entry that turns each component towards each direction, and 1 where there is one.
     own, other : array
         Of shape (p, entries): ones at the component that turns, and at the one it turns to, if any.
     n_free : array
@@ -56,7 +60,9 @@ class Turns:
     """
 
     frame: Array
-    n_components: Array
+    n_components: int
+    toward: Array
+    later: Array
     own: Array
     other: Array
     n_free: Array
@@ -77,7 +83,8 @@ class Turns:
         turn = free / xp.sqrt(precision) - 2 * (weight - self.pilot_weight) * self.drag / precision
         squared_length = (turn * turn) @ self.own.T
         jacobian = uniform_logp(squared_length, self.n_free) - 0.5 * xp.log(precision).sum(axis=-1)
-        return reflect(turn, self.frame, self.n_components), jacobian, hemisphere_logp(squared_length)
+        vectors = xp.eye(self.n_components, self.frame.shape[0]) + self.later * turn[..., self.toward]
+        return reflect(vectors, self.frame, self.n_components), jacobian, hemisphere_logp(squared_length)
 
 
 @dataclass(frozen=True)
@@ -88,8 +95,6 @@ class CurveChart:
     ----------
     mean, turns
         For θ_μ and Θ.
-    leading : array
-        1 at the first component, 0 at the others.
     strength, beta : array
         One subject's information about each score, and the pilot's β.
     roughness, constant : array, tuple of array
@@ -98,7 +103,6 @@ class CurveChart:
 
     mean: Ridge
     turns: Turns
-    leading: Array
     strength: Array
     beta: Array
     roughness: Array
@@ -124,8 +128,8 @@ class Chart:
     ----------
     curves, event, sites
         The parts.
-    correlation : tuple of array or None
-        The layout of the correlations between trajectories.
+    owner : tuple of int
+        Each component's trajectory.
     start : dict of array
         The pilot's value of each sampled coordinate, with the scores last.
     fixed : dict of array
@@ -135,7 +139,7 @@ class Chart:
     curves: tuple[CurveChart, ...]
     event: EventChart | None
     sites: Sites
-    correlation: tuple[Array, ...] | None
+    owner: tuple[int, ...]
     start: dict[str, Array]
     fixed: dict[str, Array]
 
@@ -176,7 +180,7 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
     means, eigenvectors, nuisances, eigenvalues, betas = [], [], [], [], []
     for i, curve in enumerate(chart.curves):
         mean, jacobian = curve.mean.place(free[f"mean_free_{i}"], h_mean[i])
-        eigenvalue, order_jacobian = _ordered(free[f"eigenvalue_free_{i}"], curve.leading)
+        eigenvalue, order_jacobian = _ordered(free[f"eigenvalue_free_{i}"], curve.turns.n_components)
         columns, turn_jacobian, hemisphere = curve.turns.place(free[f"turn_free_{i}"], eigenvalue, h_turn[i])
         nuisance = free.get(f"log_nuisance_{i}", eigenvalue[..., :0])
         jacobians += [jacobian, order_jacobian, turn_jacobian, nuisance.sum(axis=-1)]
@@ -197,16 +201,15 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
         hazard, jacobian = chart.event.hazard.place(free["hazard_free"], h_hazard)
         jacobians.append(jacobian)
         beta = join(betas or [eta[..., :0]])
-    if chart.correlation is not None:
-        correlation = correlation_from(free["correlation_free"], *chart.correlation)
+    if len(chart.curves) > 1:
+        correlation = correlation_from(free["correlation_free"], chart.owner)
     eigenvalue = join(eigenvalues or [beta])
     parameters = Parameters(tuple(means), tuple(eigenvectors), tuple(nuisances), eigenvalue, correlation, beta, eta, hazard)
     return Point(parameters, Smoothing(h_mean, h_turn, h_hazard), sum(jacobians), sum(hemispheres))
 
 
-def _ordered(free: Array, leading: Array) -> tuple[Array, Array]:
+def _ordered(free: Array, n_components: int) -> tuple[Array, Array]:
     """Give falling eigenvalues, each a logistic share of the one before, and the Jacobian to √d."""
-    xp = namespace(free)
-    drop = softplus(free)
-    log_eigenvalue = xp.cumsum(leading * free - (1 - leading) * drop, axis=-1)
+    xp, leading, drop = namespace(free), np.eye(n_components)[0], softplus(free)
+    log_eigenvalue = (leading * free - (1 - leading) * drop) @ np.tri(n_components).T
     return xp.exp(log_eigenvalue), (log_eigenvalue / 2 + (1 - leading) * (free - drop)).sum(axis=-1)

@@ -5,9 +5,10 @@ Every term is a log density for each subject. Scores have shape (..., p, subject
 
 import numpy as np
 
-from bayesjm.graph.arrays import Array, is_symbolic, namespace
+from bayesjm.graph.arrays import Array, namespace
 from bayesjm.graph.families import LOG_2PI, Gaussian
 from bayesjm.graph.hazard import integrate
+from bayesjm.graph.normal import factorised
 from bayesjm.graph.observations import CurveArrays, EventArrays, Observations, Sums
 from bayesjm.graph.parameters import Parameters, Smoothing
 
@@ -49,13 +50,7 @@ def residual_squares(sums: Sums, parameters: Parameters, index: int) -> tuple[Ar
     """Give c, b and A such that a subject's squared residuals add up to c − 2 b'ξ + ξ'Aξ."""
     mean, loadings = parameters.mean[index], parameters.loadings(index)
     both = namespace(mean).concatenate([mean[..., None, :], loadings.mT], axis=-2)
-    if is_symbolic(both):
-        # Two plain matrix products, where a batched one would call BLAS once a pattern.
-        (n, q, _), k = sums.gram.shape, both.shape[0]
-        half = (sums.gram.reshape((n * q, q)) @ both.T).reshape((n, q, k)).transpose(1, 2, 0)
-        inner = (both @ half.reshape((q, k * n))).reshape((k, k, n))
-    else:
-        inner = np.moveaxis(both[..., None, :, :] @ sums.gram @ both.mT[..., None, :, :], -3, -1)
+    inner = namespace(both).moveaxis(both[..., None, :, :] @ sums.gram @ both.mT[..., None, :, :], -3, -1)
     inner, cross = inner[..., sums.pattern], both @ sums.cross
     return (
         sums.squares - 2 * cross[..., 0, :] + inner[..., 0, 0, :],
@@ -83,7 +78,7 @@ def score_logp(parameters: Parameters, scores: Array) -> Array:
         distance = combine(1 / parameters.eigenvalue, scores * scores)
     else:
         distance = (scores * (parameters.score_precision() @ scores)).sum(axis=-2)
-        log_volume = log_volume + xp.log(xp.linalg.det(parameters.correlation))
+        log_volume = log_volume + 2 * factorised(parameters.correlation).log_root[..., 0]
     return -0.5 * (distance + log_volume[..., None])
 
 

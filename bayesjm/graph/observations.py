@@ -128,6 +128,12 @@ class Observations:
         return replace(self, event=None)
 
 
+def has_long_axis(name: str) -> bool:
+    """Tell, from its name under `map_arrays`, whether an array's last axis grows with the subjects."""
+    short = ("design", "gram", "to_intercept", "to_slope")
+    return not name.endswith(short) and (not name.startswith("chart") or "sites" in name or "score" in name)
+
+
 def observe(structure: Structure, data: JointData, *, event: bool = True) -> Observations:
     """Lay ``data`` out for the likelihood; with ``event=False`` outcomes and covariates are not read."""
     curves = tuple(

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from bayesjm.graph.arrays import Array, map_arrays, namespace
+import numpy as np
+
+from bayesjm.graph.arrays import Array, map_arrays, namespace, stack
+from bayesjm.graph.normal import factorised
 
 
 @dataclass(frozen=True)
@@ -78,24 +81,30 @@ class Parameters:
         xp = namespace(self.eigenvalue)
         if self.correlation is None:
             return xp.eye(self.eigenvalue.shape[-1]) / self.eigenvalue[..., None]
-        return xp.linalg.inv(self.score_covariance())
+        return factorised(self.score_covariance()).covariance()[..., 0]
 
 
-def correlation_from(coupling: Array, placement: Array, same_trajectory: Array) -> Array:
+def correlation_from(coupling: Array, owner: tuple[int, ...]) -> Array:
     """Map free numbers to a correlation matrix under which one trajectory's scores are uncorrelated.
 
-    The numbers fill the blocks below the diagonal of a unit triangular matrix (``placement`` puts
-    them there), and each trajectory's rows of it are then made orthonormal.
+    ``owner`` gives each component's trajectory. The numbers fill the blocks below the diagonal of a unit
+    triangular matrix, and each trajectory's rows of it are then made orthonormal.
     """
-    xp = namespace(coupling)
-    root = xp.eye(same_trajectory.shape[0]) + (coupling[..., :, None, None] * placement).sum(axis=-3)
-    within = xp.linalg.cholesky((root @ root.mT) * same_trajectory)
-    root = xp.linalg.inv(within) @ root
+    xp, units = namespace(coupling), np.eye(len(owner))
+    rows: list[Array] = []
+    used = 0
+    for k, own in enumerate(owner):
+        first = owner.index(own)
+        row = units[k] + coupling[..., used : used + first] @ units[:first] if first else units[k] + 0 * coupling[..., :1]
+        for earlier in rows[first:]:
+            row = row - (row * earlier).sum(axis=-1, keepdims=True) * earlier
+        rows.append(row / xp.sqrt((row * row).sum(axis=-1, keepdims=True)))
+        used += first
+    root = stack(rows, -2)
     return root @ root.mT
 
 
-def coupling_from(correlation: Array, placement: Array, same_trajectory: Array) -> Array:
+def coupling_from(correlation: np.ndarray, owner: tuple[int, ...]) -> np.ndarray:
     """Undo `correlation_from`."""
-    xp = namespace(correlation)
-    root = xp.linalg.cholesky(correlation)
-    return (placement * xp.linalg.solve(root * same_trajectory, root)).sum(axis=(-2, -1))
+    root, column = np.linalg.cholesky(correlation), np.array(owner)[:, None]
+    return np.linalg.solve(root * (column == owner), root)[..., column > owner]

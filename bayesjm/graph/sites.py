@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from bayesjm.graph.arrays import map_arrays, named_arrays
-from bayesjm.graph.conditional import Normal, Site, Sites, conditional, event_anchor
+from bayesjm.graph.conditional import Site, Sites, conditional, event_anchor
 from bayesjm.graph.likelihood import (
     combine,
     event_logp,
@@ -15,6 +15,7 @@ from bayesjm.graph.likelihood import (
     log_relative_hazard,
     value_logp,
 )
+from bayesjm.graph.normal import Normal
 from bayesjm.graph.observations import CurveArrays, Observations
 from bayesjm.graph.parameters import Parameters
 

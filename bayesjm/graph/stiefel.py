@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from bayesjm.graph.arrays import Array, is_symbolic, namespace
+from bayesjm.graph.arrays import Array, namespace
 
 
 def reflection_layout(size: int, n_components: int) -> tuple[np.ndarray, ...]:
@@ -13,29 +13,16 @@ def reflection_layout(size: int, n_components: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(n_components, 1, size)
 
 
-def reflect(free: Array, frame: Array, n_components: Array) -> Array:
-    """Give Θ = −F H_1 … H_p I[:, :p], where H_k reflects along (0, …, 0, 1, u_k).
+def reflect(vectors: Array, frame: Array, n_components: int) -> Array:
+    """Give Θ = −F H_1 … H_p I[:, :p], where H_k reflects along v_k = (0, …, 0, 1, u_k).
 
-    ``free`` is u_1, …, u_p end to end. At zero Θ is the first p columns of the orthogonal ``frame`` F.
+    ``vectors`` has the v_k as rows. At u = 0, Θ is the first p columns of the orthogonal ``frame`` F.
     """
-    if is_symbolic(free):
-        from bayesjm.graph.ops import Reflect
-
-        return Reflect()(free, frame, n_components)
-    return reflect_with(np, free, frame, int(n_components))
-
-
-def reflect_with(xp: Array, free: Array, frame: Array, n_components: int) -> Array:
-    """Compute `reflect` with a NumPy-like module."""
-    size, end = frame.shape[0], free.shape[-1]
-    columns = -xp.eye(size, n_components)
+    rows = -namespace(vectors).eye(n_components, frame.shape[0])
+    scaled = 2 * vectors / (vectors * vectors).sum(axis=-1, keepdims=True)
     for k in reversed(range(n_components)):
-        begin = end - (size - k - 1)
-        head = xp.broadcast_to(xp.eye(k + 1)[k], (*free.shape[:-1], k + 1))
-        v = xp.concatenate([head, free[..., begin:end]], axis=-1)[..., None]
-        columns = columns - 2 * v * (v.mT @ columns) / (v.mT @ v)
-        end = begin
-    return frame @ columns
+        rows = rows - (rows * vectors[..., k, None, :]).sum(axis=-1, keepdims=True) * scaled[..., k, None, :]
+    return frame @ rows.mT
 
 
 def uniform_logp(squared_length: Array, n_free: Array) -> Array:

@@ -111,13 +111,6 @@ class Structure:
         """Rows and columns, below the diagonal, of the correlations between trajectories' scores."""
         return np.nonzero(self.owner[:, None] > self.owner)
 
-    def correlation_layout(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the two fixed arguments of `correlation_from`."""
-        rows, columns = self.correlated_pairs
-        placement = np.zeros((len(rows), self.n_components, self.n_components))
-        placement[np.arange(len(rows)), rows, columns] = 1
-        return placement, (self.owner[:, None] == self.owner) * 1.0
-
     def with_components(self, counts: tuple[int, ...]) -> Self:
         """Give the same structure with other numbers of components."""
         parts = zip(self.trajectories, counts, strict=True)

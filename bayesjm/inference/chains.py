@@ -11,7 +11,7 @@ import nutpie
 from nutpie import _lib
 from nutpie.sample import CompiledModel
 
-from bayesjm.inference.compiled import Density
+from bayesjm.inference.density import Density
 
 # nutpie's statistics, under the names that ArviZ and PyMC use.
 _STATISTICS = {
@@ -56,10 +56,10 @@ class _Chain(CompiledModel):
         return len(self.start)
 
     def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *progress_and_store: Any) -> Any:
-        table, sizes = self.density.table.ctypes.data, {"coordinate": self.kept}
+        code, frame, sizes = self.density.call.compiled, self.density.call.frame.ctypes.data, {"coordinate": self.kept}
         model = _lib.PyMcModel(
-            _lib.LogpFunc(self.density.function.address, table, self),
-            _lib.ExpandFunc(self.n_dim, self.kept, self.density.record.address, table, self),
+            _lib.LogpFunc(code.address("density"), frame, self),
+            _lib.ExpandFunc(self.n_dim, self.kept, code.address("record"), frame, self),
             _lib.PyVariable.new_variables(["x"], ["float64"], [(self.kept,)], sizes, {"x": ("coordinate",)}),
             self.n_dim,
             sizes,
@@ -88,7 +88,7 @@ def run_chains(
             done = progress[0].finished_draws
 
         sampler = nutpie.sample(
-            _Chain(None, density, np.ascontiguousarray(starts[chain]), run.kept),
+            _Chain(None, density.for_thread(), np.ascontiguousarray(starts[chain]), run.kept),
             tune=run.tune,
             draws=run.draws,
             chains=1,

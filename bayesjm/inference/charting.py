@@ -37,7 +37,7 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
         if structure.event:
             start[f"beta_free_{i}"] = np.zeros_like(curve.beta)
 
-    event = correlation = None
+    event, owner = None, tuple(structure.owner.tolist())
     if structure.event and observations.event:
         spline = structure.event.spline
         assert pilot.hazard_information is not None
@@ -46,15 +46,14 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
         event = EventChart(ridge, n_events, spline.penalised, spline.to_trend[:, ::2], spline.to_trend[:, 1::2])
         start |= {"eta_free": parameters.eta, "hazard_free": np.zeros_like(parameters.hazard)}
     if parameters.correlation is not None:
-        correlation = structure.correlation_layout()
-        start["correlation_free"] = coupling_from(parameters.correlation, *correlation)
+        start["correlation_free"] = coupling_from(parameters.correlation, owner)
 
     held = {}
     for key, (name, weight) in coordinate_names(pilot.smoothing).items():
         (held if key in fixed else start)[name] = np.array([-0.5 * np.log(fixed.get(key, weight))])
     if curves:
         start[SCORES] = np.zeros((structure.n_components, observations.n_subjects))
-    return Chart(tuple(curves), event, sites, correlation, start, held)
+    return Chart(tuple(curves), event, sites, owner, start, held)
 
 
 def _ridge(information: np.ndarray, penalty: np.ndarray, estimate: np.ndarray, weight: np.ndarray) -> Ridge:
@@ -91,10 +90,12 @@ def _curve_chart(
     bend, exposure = frame.T @ (roughness[:, None] * frame), np.diag(frame.T @ gram @ frame)
     strength = exposure / observations.n_subjects
     own, other = reflection_layout(size, p)
-    outward = other >= p
+    outward, later = other >= p, np.arange(p)[:, None] < np.arange(size)
     turns = Turns(
         frame=frame,
-        n_components=np.array(p),
+        n_components=p,
+        toward=np.maximum(np.cumsum(later).reshape(later.shape) - 1, 0),
+        later=later * 1.0,
         own=(np.arange(p)[:, None] == own) * 1.0,
         other=(np.arange(p)[:, None] == other) * 1.0,
         n_free=size - 1.0 - np.arange(p),
@@ -106,4 +107,4 @@ def _curve_chart(
         pilot_weight=np.array(pilot.smoothing.eigenfunction[index]),
     )
     beta = np.zeros(p) if parameters.beta is None else parameters.beta[structure.component_slices[index]]
-    return CurveChart(mean, turns, np.eye(p)[0], strength[:p], beta, roughness, bingham_table(tuple(roughness), p))
+    return CurveChart(mean, turns, strength[:p], beta, roughness, bingham_table(tuple(roughness), p))

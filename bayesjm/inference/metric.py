@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesjm.inference.compiled import Density
+from bayesjm.inference.density import Density
 
 
 def pilot_mixing(density: Density, rng: np.random.Generator) -> np.ndarray:

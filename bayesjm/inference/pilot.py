@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigh
 
-from bayesjm.graph.conditional import Normal, Site, conditional
+from bayesjm.graph.conditional import Site, conditional
 from bayesjm.graph.likelihood import (
     combine,
     entry_logp,
@@ -15,6 +15,7 @@ from bayesjm.graph.likelihood import (
     log_relative_hazard,
     value_logp,
 )
+from bayesjm.graph.normal import Normal
 from bayesjm.graph.observations import CurveArrays, EventArrays, Observations
 from bayesjm.graph.parameters import Parameters, Smoothing
 from bayesjm.graph.quadrature import log_sum, normal_rule

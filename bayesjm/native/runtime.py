@@ -1,0 +1,149 @@
+"""Keep compiled graphs on disk, load them, and call them. PyTensor is needed only to compile."""
+
+import ctypes
+import hashlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Collection, Sequence
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from llvmlite import binding
+from platformdirs import user_cache_dir
+
+from bayesjm.errors import BayesjmWarning
+
+#: The frame's first slots: the workspace's address, the bytes it needs, and whether shapes clash.
+#: Each input's address and lengths follow.
+WORKSPACE, WORKSPACE_BYTES, MISMATCH, FIRST_INPUT = range(4)
+
+#: Gives a graph's inputs and outputs, and the inputs whose last axis is long.
+type GraphMaker = Callable[[], tuple[Sequence[Any], Sequence[Any], Collection[Any]]]
+
+_loaded: dict[str, "Compiled"] = {}
+
+
+@cache
+def _processor() -> tuple[str, str]:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+
+
+def target_machine() -> Any:
+    """Describe this processor to LLVM."""
+    name, features = _processor()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+
+
+def cache_folder() -> Path:
+    """Give the folder of compiled code: ``BAYESJM_CACHE`` if it is set, else the user's cache."""
+    return Path(os.environ.get("BAYESJM_CACHE") or user_cache_dir("bayesjm")) / "compiled"
+
+
+@cache
+def _environment() -> str:
+    """Describe all that compiled code depends on, apart from the kind of model."""
+    package = Path(__file__).parents[1]
+    sources = [path.read_bytes() for part in ("native", "graph") for path in sorted((package / part).glob("*.py"))]
+    return repr((sources, _processor(), sys.platform, [version(name) for name in ("pymc", "pytensor", "llvmlite")]))
+
+
+class Compiled:
+    """Machine code for one graph."""
+
+    def __init__(self, code: bytes, layout: dict[str, Any]) -> None:
+        self.layout = layout
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self.plan, self.run = (ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address(name)) for name in ("plan", "run"))
+
+    def address(self, name: str) -> int:
+        """Give the address of one of its C functions."""
+        return int(self._engine.get_function_address(name))
+
+
+class Call:
+    """A compiled graph with a frame and workspace of its own; one thread may use it at a time."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self.frame = np.zeros(compiled.layout["n_slots"], np.int64)
+        self._workspace = np.zeros(0)
+
+    def bind(self, arrays: Sequence[np.ndarray]) -> None:
+        """Point the frame at these inputs, whose types must be those that were compiled for."""
+        self._inputs = [np.asarray(array, order="C") for array in arrays]
+        if [[array.dtype.name, array.ndim] for array in self._inputs] != self.compiled.layout["inputs"]:
+            raise TypeError("These arrays are not of the types that the graph was compiled for.")
+        entries = [entry for array in self._inputs for entry in (array.ctypes.data, *array.shape)]
+        self.frame[FIRST_INPUT : FIRST_INPUT + len(entries)] = entries
+        self.compiled.plan(self.frame.ctypes.data)
+        if self.frame[MISMATCH]:
+            raise ValueError("The shapes of these arrays do not fit together.")
+        if self._workspace.nbytes < self.frame[WORKSPACE_BYTES] + 64:
+            self._workspace = np.empty(self.frame[WORKSPACE_BYTES] // 8 + 8)
+            self.frame[WORKSPACE] = -(-self._workspace.ctypes.data // 64) * 64
+            self.compiled.plan(self.frame.ctypes.data)
+
+    def __call__(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Evaluate the graph."""
+        self.bind(arrays)
+        return self.again()
+
+    def again(self) -> list[np.ndarray]:
+        """Evaluate the graph on the present contents of the arrays that were last bound."""
+        self.compiled.run(self.frame.ctypes.data)
+        results = []
+        for address, *lengths in self.compiled.layout["outputs"]:
+            begin, shape = (self.frame[address] - self._workspace.ctypes.data) // 8, self.frame[lengths]
+            results.append(self._workspace[begin : begin + shape.prod()].reshape(shape).copy())
+        return results
+
+
+def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = lambda: None) -> Compiled:
+    """Give the code for the graph that ``kind`` describes, compiling it unless it is cached."""
+    if kind in _loaded:
+        return _loaded[kind]
+
+    def build() -> tuple[bytes, dict[str, Any]]:
+        announce()
+        from bayesjm.native.compiler import compile_graph
+
+        return compile_graph(*make_graph())
+
+    path = cache_folder() / f"{hashlib.sha256((_environment() + kind).encode()).hexdigest()[:32]}.code"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Of several processes that need the same code, one compiles it while the others wait.
+        with FileLock(path.with_suffix(".lock")):
+            parts = _read(path) or _write(path, *build())
+    except OSError as error:
+        message = f"Compiled code cannot be kept in {path.parent} ({error}). Set BAYESJM_CACHE to a writable folder."
+        warnings.warn(message, BayesjmWarning, stacklevel=2)
+        parts = build()
+    _loaded[kind] = Compiled(*parts)
+    return _loaded[kind]
+
+
+def _read(path: Path) -> tuple[bytes, dict[str, Any]] | None:
+    stored = path.read_bytes() if path.exists() else b""
+    # A file that a kill cut short is compiled again.
+    if stored[:32] != hashlib.sha256(stored[32:]).digest():
+        return None
+    layout, _, code = stored[32:].partition(b"\n")
+    return code, json.loads(layout)
+
+
+def _write(path: Path, code: bytes, layout: dict[str, Any]) -> tuple[bytes, dict[str, Any]]:
+    content = json.dumps(layout).encode() + b"\n" + code
+    path.write_bytes(hashlib.sha256(content).digest() + content)
+    return code, layout
