@@ -15,8 +15,59 @@ from bayesjm.data.support import check_values
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 from bayesjm.graph.families import family_named
 from bayesjm.graph.observations import check_window, resolved_bounds
-from bayesjm.graph.structure import Event, Trajectory
+from bayesjm.graph.priors import Priors
+from bayesjm.graph.structure import Event, Structure, Trajectory
 from bayesjm.splines.hazard import HazardSpline, quantile_knots
+
+
+def specify(
+    data: JointData, priors: Priors, options: Mapping[str, Any]
+) -> tuple[Structure, tuple[bool, ...]]:
+    """Give the structure, and which of its trajectories have their components chosen automatically.
+
+    Those have one component for now. A trajectory with no components is left out.
+    """
+    names = list(data.curves)
+    defaults = {"family": "gaussian", "n_components": "auto", "n_basis": None, "window": None}
+    spread = [by_trajectory(option, options[option], names, default) for option, default in defaults.items()]
+    if not names:
+        family_named(options["family"])
+        if options["n_components"] not in (0, "auto"):
+            raise InputError("There are no trajectories, so n_components must be 0.")
+    parts, automatic = [], []
+    for name, family, count, n_basis, window in zip(names, *spread, strict=True):
+        if count != "auto":
+            check_limit("components", whole_number('n_components (unless "auto")', count, 0))
+        if count != 0:
+            parts.append(
+                specify_trajectory(data, name, family, 1 if count == "auto" else int(count), n_basis, window)
+            )
+            automatic.append(count == "auto")
+    check_limit("components", sum(part.n_components for part in parts))
+    if data.n_subjects <= max([1] + [part.n_components for part in parts]):
+        raise InputError(
+            f"{data.n_subjects} subjects are too few: there must be more subjects than components."
+        )
+
+    event_options = {
+        name: options[name] for name in ("covariates", "hazard_knots", "hazard", "strata", "resolution")
+    }
+    if data.outcomes is None:
+        if unused := [name for name, value in event_options.items() if value not in (None, "linear")]:
+            raise InputError(
+                f"The data have no outcomes, so the model is FPCA alone and cannot use {name_some(unused)}."
+            )
+        if not parts:
+            raise InputError(
+                "There is nothing to fit: the data have no outcomes, and the model has no components."
+            )
+        return Structure(tuple(parts), None), tuple(automatic)
+    event = specify_event(data, *event_options.values())
+    if any(isinstance(value, tuple) and len(value) != len(event.scale) for _, value in priors.eta.parameters):
+        raise InputError(
+            f"The prior for eta must list an entry for each of: {name_some(event.design.names, 30)}."
+        )
+    return Structure(tuple(parts), event), tuple(automatic)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -38,25 +89,33 @@ def by_trajectory(option: str, value: Any, names: list[str], default: Any) -> li
 def complete_cases(data: JointData, covariates: str | None, strata: str | None) -> JointData:
     """Leave out the subjects who lack a covariate or a stratum, and say who they are."""
     lacking = incomplete_rows(covariates, data.table)
-    if strata is not None and strata in data.table:
-        lacking = lacking | data.table[strata].isna().to_numpy()
+    if strata is not None:
+        lacking = lacking | incomplete_rows(f"`{strata}`", data.table)
     if lacking.all():
         raise InputError("Every subject lacks a covariate, so none is left to fit.")
     if lacking.any():
-        message = f"Left out {lacking.sum()} subjects who lack a covariate: ids {name_some(data.ids[lacking])}."
+        message = (
+            f"Left out {lacking.sum()} subjects who lack a covariate: ids {name_some(data.ids[lacking])}."
+        )
         warnings.warn(message, DataWarning, stacklevel=3)
     return data.subset(np.flatnonzero(~lacking))
 
 
-def specify_trajectory(data: JointData, name: str, family: str, n_components: int, n_basis: Any, window: Any) -> Trajectory:
+def specify_trajectory(
+    data: JointData, name: str, family: str, n_components: int, n_basis: Any, window: Any
+) -> Trajectory:
     """Fix one trajectory's family, window, basis and units."""
     curves, law = data.curves[name], family_named(family)
     check_values(family, name, curves, data.ids)
     if curves.trials is not None and family != "binomial" and len(data.curves) == 1:
-        raise InputError(f"Trajectory {name!r} has trials, which the {family} family cannot use. Use binomial.")
+        raise InputError(
+            f"Trajectory {name!r} has trials, which the {family} family cannot use. Use binomial."
+        )
     n_times = len(np.unique(curves.time))
     if n_times < 2:
-        raise InputError(f"Trajectory {name!r} has values at fewer than two times; use it as a covariate instead.")
+        raise InputError(
+            f"Trajectory {name!r} has values at fewer than two times; use it as a covariate instead."
+        )
     if np.ptp(curves.value if curves.trials is None else curves.value / np.maximum(curves.trials, 1)) == 0:
         raise InputError(f"Every value of trajectory {name!r} is the same, so there is nothing to model.")
     if n_basis is None:
@@ -64,12 +123,22 @@ def specify_trajectory(data: JointData, name: str, family: str, n_components: in
         n_basis = max(int(np.clip(round(typical / 3), 6, 30)), n_components + 2)
     check_limit("basis", whole_number("n_basis", n_basis, 4))
     if n_components >= n_basis:
-        raise InputError(f"{n_components} components need n_basis of at least {n_components + 1}, not {n_basis}.")
+        raise InputError(
+            f"{n_components} components need n_basis of at least {n_components + 1}, not {n_basis}."
+        )
     ends = np.asarray((curves.time.min(), curves.time.max()) if window is None else window)
     if ends.shape != (2,) or ends.dtype.kind not in "if" or not -np.inf < ends[0] < ends[1] < np.inf:
         raise InputError(f"window must be two increasing numbers, not {window!r}.")
     centre, scale = (curves.value.mean(), curves.value.std()) if law.has_unit else (0, 1)
-    part = Trajectory(name, family, (float(ends[0]), float(ends[1])), int(n_basis), n_components, float(centre), float(scale))
+    part = Trajectory(
+        name,
+        family,
+        (float(ends[0]), float(ends[1])),
+        int(n_basis),
+        n_components,
+        float(centre),
+        float(scale),
+    )
     check_window(part, curves, data.ids)
     return part
 
@@ -109,7 +178,9 @@ def _knots(knots: Any, left: np.ndarray, right: np.ndarray, follow_up: float) ->
     if isinstance(knots, Sequence | np.ndarray) and not isinstance(knots, str):
         times = np.asarray(knots)
         if times.ndim != 1 or times.dtype.kind not in "if" or not (np.diff([0, *times, follow_up]) > 0).all():
-            raise InputError(f"hazard_knots must increase, and lie between 0 and {follow_up:g}; got {knots!r}.")
+            raise InputError(
+                f"hazard_knots must increase, and lie between 0 and {follow_up:g}; got {knots!r}."
+            )
         check_limit("hazard_knots", len(times))
         return times
     count = min(len(left) // 4, 30) if knots is None else whole_number("hazard_knots", knots, 0)
@@ -117,11 +188,15 @@ def _knots(knots: Any, left: np.ndarray, right: np.ndarray, follow_up: float) ->
     return quantile_knots(left, right, count)
 
 
-def _check_strata(levels: Levels, codes: np.ndarray, failed: np.ndarray, design: Design, matrix: np.ndarray) -> None:
+def _check_strata(
+    levels: Levels, codes: np.ndarray, failed: np.ndarray, design: Design, matrix: np.ndarray
+) -> None:
     events = np.bincount(codes, failed, len(levels.names))
     if not events.all():
         empty = name_some(np.array(levels.names)[events == 0])
-        raise InputError(f"Nobody had the event in these strata, so they have no hazard to estimate: {empty}.")
+        raise InputError(
+            f"Nobody had the event in these strata, so they have no hazard to estimate: {empty}."
+        )
     if not design.names:
         return
     indicators = np.eye(len(levels.names))[codes]
@@ -140,5 +215,5 @@ def _warn_of_ties(outcomes: Outcomes) -> None:
             f"{counts.max()} of the {counts.sum()} exact event times are tied at {times[counts.argmax()]:g}. If times "
             "were recorded in whole units, set resolution=1, so that day t means (t − 1, t].",
             DataWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -90,7 +90,7 @@ def test_a_finite_total_hazard_leaves_some_events_at_infinity():
 
 def test_the_papers_truth_follows_the_sign_rule(paper):
     assert paper.truth == {
-        "beta[1]": -1,
+        "beta[1]": 1,
         "beta[2]": 1,
         "eta[z]": 1,
         "eigenvalue[1]": 9,

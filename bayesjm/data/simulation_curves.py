@@ -21,7 +21,7 @@ class Eigenfunctions:
     """Shapes made orthonormal on a window by Gram-Schmidt, then signed by the package's rule.
 
     The rule: with s the position in the window scaled to [0, 1], each eigenfunction has a
-    positive integral against exp(-2 s).
+    positive integral against s²(1 − s)⁴.
 
     Attributes
     ----------
@@ -44,7 +44,7 @@ class Eigenfunctions:
                 raise InputError(f"The eigenfunction {shape.text!r} is zero or a mix of the earlier ones.")
         mixing = np.linalg.inv(triangle) * np.sign(diagonal)
         position = (t - window[0]) / (window[1] - window[0])
-        self.signs = np.where((weight * np.exp(-2 * position)) @ values @ mixing < 0, -1.0, 1.0)
+        self.signs = np.where((weight * position**2 * (1 - position) ** 4) @ values @ mixing < 0, -1.0, 1.0)
         self._mixing = mixing * self.signs
 
     def __call__(self, t: ArrayLike) -> np.ndarray:

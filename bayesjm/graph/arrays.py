@@ -48,7 +48,9 @@ def join(arrays: list[Array]) -> Array:
 
 def stack(arrays: list[Array], axis: int) -> Array:
     """Stack along a new axis; NumPy arrays need only broadcast together."""
-    return namespace(*arrays).stack(arrays if is_symbolic(*arrays) else np.broadcast_arrays(*arrays), axis=axis)
+    return namespace(*arrays).stack(
+        arrays if is_symbolic(*arrays) else np.broadcast_arrays(*arrays), axis=axis
+    )
 
 
 def fixed_length(array: Array) -> int:

@@ -49,7 +49,9 @@ def build_model(problem: Problem) -> pm.Model:
         for name, term in subject_terms(observations, parameters, scores).items():
             (pm.Deterministic if name == "event_logp" else pm.Potential)(name, term)
         if structure.event and (event := observations.event):
-            pm.Deterministic("eta", parameters.eta / pm.Data("covariate_scale", np.array(structure.event.scale)))
+            pm.Deterministic(
+                "eta", parameters.eta / pm.Data("covariate_scale", np.array(structure.event.scale))
+            )
             event.bounds.tag.event_arrays = event
             risk = log_relative_hazard(event.covariates, parameters, scores)
             edges = pm.Data("hazard_edges", structure.event.spline.edges)
@@ -71,11 +73,15 @@ def flat_density(problem: Problem) -> tuple[list[Any], list[Any], list[Any]]:
     Returns the inputs, the outputs, and the inputs whose last axis grows with the subjects.
     """
     model, arrays = build_model(problem), problem.arrays()
-    data = {name: pt.tensor(name, dtype=array.dtype, shape=(None,) * array.ndim) for name, array in arrays.items()}
+    data = {
+        name: pt.tensor(name, dtype=array.dtype, shape=(None,) * array.ndim) for name, array in arrays.items()
+    }
     x, centre, mixing = pt.vector("x"), pt.vector("centre"), pt.matrix("mixing")
     free = {name: data[f"chart_start_{name}"].type(name) for name in problem.chart.start}
     stand_ins = {model[name]: each.astype(model[name].dtype) for name, each in data.items()}
-    logp = clone_replace(model.logp(), stand_ins | {model.rvs_to_values[model[name]]: free[name] for name in free})
+    logp = clone_replace(
+        model.logp(), stand_ins | {model.rvs_to_values[model[name]]: free[name] for name in free}
+    )
     slopes = dict(zip(free, grad(logp, list(free.values())), strict=True))
 
     head, at, values = centre + mixing @ x[: centre.shape[0]], 0, {}
@@ -87,7 +93,9 @@ def flat_density(problem: Problem) -> tuple[list[Any], list[Any], list[Any]]:
         else:
             values[variable], at = head[at:][: shape[0]], at + shape[0]
     score_slopes = [slopes[SCORES][k] for k in range(len(problem.chart.owner))]
-    gradient = pt.concatenate([pt.concatenate([slopes[n] for n in free if n != SCORES]) @ mixing, *score_slopes])
+    gradient = pt.concatenate(
+        [pt.concatenate([slopes[n] for n in free if n != SCORES]) @ mixing, *score_slopes]
+    )
     # A gradient that is not finite spoils the value too, so the sampler has one number to check.
     outputs = clone_replace([logp + (gradient - gradient).sum(), gradient], values)
     long = [each for name, each in data.items() if has_long_axis(name)]
@@ -97,7 +105,9 @@ def flat_density(problem: Problem) -> tuple[list[Any], list[Any], list[Any]]:
 def _log_prior(problem: Problem, chart: Chart, point: Point, free: dict[str, Any]) -> Array:
     priors, parameters, terms = problem.priors, point.parameters, []
     roughness = {"log_hazard_roughness": problem.hazard_roughness}
-    for i, (part, own) in enumerate(zip(problem.structure.trajectories, problem.structure.component_slices, strict=True)):
+    for i, (part, own) in enumerate(
+        zip(problem.structure.trajectories, problem.structure.component_slices, strict=True)
+    ):
         sd = pt.sqrt(parameters.eigenvalue[own])
         terms += [priors.mean_trend.logp(parameters.mean[i][:2]), priors.score_sd.logp(sd)]
         for k, nuisance in enumerate(part.family.nuisance):
@@ -114,7 +124,9 @@ def _log_prior(problem: Problem, chart: Chart, point: Point, free: dict[str, Any
         ]
     if len(chart.curves) > 1:
         terms.append(priors.correlation.logp(free["correlation_free"]))
-    return sum(terms + [prior.logp(pt.exp(free[name][0])) for name, prior in roughness.items() if name in free])
+    return sum(
+        terms + [prior.logp(pt.exp(free[name][0])) for name, prior in roughness.items() if name in free]
+    )
 
 
 def _log_constant(chart: Chart, point: Point) -> Array:

@@ -78,7 +78,11 @@ class Turns:
         xp = namespace(free)
         own, other, weight = eigenvalue @ self.own, eigenvalue @ self.other, weight[..., None]
         # A component's direction is pinned down only as far as its eigenvalue stands out.
-        seen = self.exposure * (own - other) ** 2 / ((1 + own * self.own_strength) * (1 + other * self.other_strength))
+        seen = (
+            self.exposure
+            * (own - other) ** 2
+            / ((1 + own * self.own_strength) * (1 + other * self.other_strength))
+        )
         precision = 4 * (seen * self.own_strength + weight * self.roughness) + 10
         turn = free / xp.sqrt(precision) - 2 * (weight - self.pilot_weight) * self.drag / precision
         squared_length = (turn * turn) @ self.own.T
@@ -185,7 +189,13 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
         nuisance = free.get(f"log_nuisance_{i}", eigenvalue[..., :0])
         jacobians += [jacobian, order_jacobian, turn_jacobian, nuisance.sum(axis=-1)]
         if chart.event is not None:
-            seen = 0.5 * chart.event.n_events * eigenvalue**2 * curve.strength / (1 + eigenvalue * curve.strength)
+            seen = (
+                0.5
+                * chart.event.n_events
+                * eigenvalue**2
+                * curve.strength
+                / (1 + eigenvalue * curve.strength)
+            )
             precision = seen + eigenvalue[..., :1] / 10
             betas.append(curve.beta + free[f"beta_free_{i}"] / xp.sqrt(precision))
             jacobians.append(-0.5 * xp.log(precision).sum(axis=-1))
@@ -204,7 +214,9 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
     if len(chart.curves) > 1:
         correlation = correlation_from(free["correlation_free"], chart.owner)
     eigenvalue = join(eigenvalues or [beta])
-    parameters = Parameters(tuple(means), tuple(eigenvectors), tuple(nuisances), eigenvalue, correlation, beta, eta, hazard)
+    parameters = Parameters(
+        tuple(means), tuple(eigenvectors), tuple(nuisances), eigenvalue, correlation, beta, eta, hazard
+    )
     return Point(parameters, Smoothing(h_mean, h_turn, h_hazard), sum(jacobians), sum(hemispheres))
 
 

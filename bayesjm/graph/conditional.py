@@ -46,7 +46,9 @@ def event_anchor(event: EventArrays, parameters: Parameters) -> Array:
     return namespace(totals).log(halfway) + log_relative_hazard(event.covariates, parameters, None)
 
 
-def curve_information(curve: CurveArrays, site: Site | None, parameters: Parameters, index: int) -> tuple[Array, Array]:
+def curve_information(
+    curve: CurveArrays, site: Site | None, parameters: Parameters, index: int
+) -> tuple[Array, Array]:
     """Give what one trajectory adds to the scores' precision, and to precision times mean."""
     if curve.sums is not None:
         _, linear, quadratic = residual_squares(curve.sums, parameters, index)
@@ -56,7 +58,9 @@ def curve_information(curve: CurveArrays, site: Site | None, parameters: Paramet
     mean, functions = functions_at_cells(curve, parameters, index)
     if curve.slot is not None:
         pairs = functions[..., :, None, :, :] * (functions * site.weight)[..., None, :, :, :]
-        return pairs.sum(axis=-2), (functions * (site.pull - site.weight * mean)[..., None, :, :]).sum(axis=-2)
+        return pairs.sum(axis=-2), (functions * (site.pull - site.weight * mean)[..., None, :, :]).sum(
+            axis=-2
+        )
     pairs = functions[..., :, None, :] * functions[..., None, :, :]
     linear = functions @ site.pull - (functions * mean[..., None, :]) @ site.weight
     return pairs @ site.weight, linear
@@ -81,7 +85,9 @@ def conditional(observations: Observations, sites: Sites, parameters: Parameters
     return Normal(*information(observations, sites, parameters), fixed_length(parameters.eigenvalue))
 
 
-def whitened_scores(observations: Observations, sites: Sites, parameters: Parameters, standard: Array) -> tuple[Array, Array]:
+def whitened_scores(
+    observations: Observations, sites: Sites, parameters: Parameters, standard: Array
+) -> tuple[Array, Array]:
     """Map nearly standard normal coordinates to scores; also give the log Jacobian."""
     normal = conditional(observations, sites, parameters)
     return normal.scores(standard), -normal.log_root.sum(axis=-1)

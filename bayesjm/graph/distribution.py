@@ -29,7 +29,9 @@ class _EventTimeRV(RandomVariable):
         return dist_params[1].shape[-1], 2
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, hazard: Any, risk: Any, stratum: Any, edges: Any, size: Any) -> Any:
+    def rng_fn(
+        cls, rng: np.random.Generator, hazard: Any, risk: Any, stratum: Any, edges: Any, size: Any
+    ) -> Any:
         batch = np.broadcast_shapes(hazard.shape[:-1], risk.shape[:-1]) if size is None else tuple(size)
         total = rng.exponential(size=(*batch, risk.shape[-1])) * np.exp(-risk)
         hazard = np.broadcast_to(hazard, (*batch, hazard.shape[-1]))

@@ -29,12 +29,16 @@ def integrate(spans: Spans, hazard: Array) -> tuple[Array, Array]:
     return total, (centre + slope * spans.half)[..., spans.parts[0]]
 
 
-def cumulative_hazard(spline: HazardSpline, hazard: np.ndarray, time: Array, stratum: Array = 0) -> np.ndarray:
+def cumulative_hazard(
+    spline: HazardSpline, hazard: np.ndarray, time: Array, stratum: Array = 0
+) -> np.ndarray:
     """Give Λ_0, of shape (draws..., times...), for times and strata that broadcast together."""
     return integrate(spline.spans(np.zeros(()), time, stratum), hazard)[0]
 
 
-def invert_cumulative(spline: HazardSpline, hazard: np.ndarray, total: np.ndarray, stratum: Array) -> np.ndarray:
+def invert_cumulative(
+    spline: HazardSpline, hazard: np.ndarray, total: np.ndarray, stratum: Array
+) -> np.ndarray:
     """Find the times at which Λ_0 reaches ``total``, of shape (draws..., subjects).
 
     ``hazard`` has the same leading axes as ``total``, and ``stratum`` an entry for each subject.

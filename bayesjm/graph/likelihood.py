@@ -66,7 +66,9 @@ def trajectory_logp(curve: CurveArrays, parameters: Parameters, index: int, scor
         latent = latent_curve(curve, parameters, index, scores)
         return curve.constant + value_logp(curve, latent, nuisance).sum(axis=-2)
     constant, linear, quadratic = residual_squares(curve.sums, parameters, index)
-    squares = constant + (scores * ((quadratic * scores[..., None, :, :]).sum(axis=-2) - 2 * linear)).sum(axis=-2)
+    squares = constant + (scores * ((quadratic * scores[..., None, :, :]).sum(axis=-2) - 2 * linear)).sum(
+        axis=-2
+    )
     return curve.constant + curve.family.from_squares(squares, curve.sums.count, nuisance[..., 0, None])
 
 
@@ -155,7 +157,8 @@ def penalties(
     if roughness:
         terms["roughness_penalty"] = 0.5 * sum(
             smoothing.mean[i] * (diagonal * parameters.mean[i] ** 2).sum(axis=-1)
-            + smoothing.eigenfunction[i] * (diagonal[:, None] * parameters.eigenvectors[i] ** 2).sum(axis=(-2, -1))
+            + smoothing.eigenfunction[i]
+            * (diagonal[:, None] * parameters.eigenvectors[i] ** 2).sum(axis=(-2, -1))
             for i, diagonal in enumerate(roughness)
         )
     if penalised is not None:

@@ -137,7 +137,8 @@ def has_long_axis(name: str) -> bool:
 def observe(structure: Structure, data: JointData, *, event: bool = True) -> Observations:
     """Lay ``data`` out for the likelihood; with ``event=False`` outcomes and covariates are not read."""
     curves = tuple(
-        curve_arrays(part, data.curves.get(part.name, _NO_CURVES), data.ids) for part in structure.trajectories
+        curve_arrays(part, data.curves.get(part.name, _NO_CURVES), data.ids)
+        for part in structure.trajectories
     )
     if not event or structure.event is None or data.outcomes is None:
         return Observations(curves, None)
@@ -231,7 +232,9 @@ def resolved_bounds(outcomes: Outcomes, resolution: float | None) -> tuple[np.nd
     return np.where(outcomes.left == outcomes.right, widened, outcomes.left), outcomes.right
 
 
-def event_arrays(event: Event, outcomes: Outcomes, covariates: np.ndarray, stratum: np.ndarray) -> EventArrays:
+def event_arrays(
+    event: Event, outcomes: Outcomes, covariates: np.ndarray, stratum: np.ndarray
+) -> EventArrays:
     """Lay the outcomes out on the standardised clock."""
     left, right = (bound / event.follow_up for bound in resolved_bounds(outcomes, event.resolution))
     exact, interval = censoring_kinds(left, right)

@@ -95,7 +95,11 @@ def correlation_from(coupling: Array, owner: tuple[int, ...]) -> Array:
     used = 0
     for k, own in enumerate(owner):
         first = owner.index(own)
-        row = units[k] + coupling[..., used : used + first] @ units[:first] if first else units[k] + 0 * coupling[..., :1]
+        row = (
+            units[k] + coupling[..., used : used + first] @ units[:first]
+            if first
+            else units[k] + 0 * coupling[..., :1]
+        )
         for earlier in rows[first:]:
             row = row - (row * earlier).sum(axis=-1, keepdims=True) * earlier
         rows.append(row / xp.sqrt((row * row).sum(axis=-1, keepdims=True)))

@@ -67,7 +67,9 @@ class Prior:
         if {name for name, value in offered.items() if value is not None} != set(needed):
             raise InputError(f"A {distribution} prior takes exactly these parameters: {', '.join(needed)}.")
         object.__setattr__(self, "distribution", distribution)
-        object.__setattr__(self, "parameters", tuple((name, _checked(name, offered[name])) for name in needed))
+        object.__setattr__(
+            self, "parameters", tuple((name, _checked(name, offered[name])) for name in needed)
+        )
 
     def __repr__(self) -> str:
         shown = (f"{k}={list(v)}" if isinstance(v, tuple) else f"{k}={v:.6g}" for k, v in self.parameters)
@@ -168,7 +170,10 @@ class Priors:
     @classmethod
     def from_dict(cls, table: dict[str, Any]) -> Self:
         """Build priors from entries such as ``{"eta": {"distribution": "Normal", "sigma": 1}}``."""
-        names, keys = [f.name for f in fields(cls)], ("distribution", "mu", "sigma", "nu", "alpha", "beta", "lam")
+        names, keys = (
+            [f.name for f in fields(cls)],
+            ("distribution", "mu", "sigma", "nu", "alpha", "beta", "lam"),
+        )
         for name, entry in table.items():
             if name not in names:
                 raise unknown_name("prior", name, names)

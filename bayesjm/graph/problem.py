@@ -34,4 +34,6 @@ class Problem:
         """Describe the graph; problems of one kind differ in their data alone, and share compiled code."""
         families = [(type(part.family).kernel.__qualname__) for part in self.structure.trajectories]
         ranks = [(name, array.ndim, array.dtype.str) for name, array in self.arrays().items()]
-        return repr((families, ranks, self.chart.owner, self.priors.to_dict(), self.hazard_roughness.to_dict()))
+        return repr(
+            (families, ranks, self.chart.owner, self.priors.to_dict(), self.hazard_roughness.to_dict())
+        )

@@ -38,7 +38,9 @@ def normal_rule(size: int, along: int, across: int) -> tuple[np.ndarray, np.ndar
     return nodes, weights / weights.sum()
 
 
-def default_orders(observations: Observations, n_components: int, *, moments: bool = False) -> tuple[int, int]:
+def default_orders(
+    observations: Observations, n_components: int, *, moments: bool = False
+) -> tuple[int, int]:
     """Choose ``along`` and ``across``; ``moments`` asks for exact fourth moments too."""
     if all(curve.sums is not None for curve in observations.curves):
         across = 3 if moments else 1

@@ -37,7 +37,9 @@ def parabola(logp: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, sd: n
     return Site(weight, slope + weight * centre)
 
 
-def curve_variance(curve: CurveArrays, parameters: Parameters, index: int, covariance: np.ndarray) -> np.ndarray:
+def curve_variance(
+    curve: CurveArrays, parameters: Parameters, index: int, covariance: np.ndarray
+) -> np.ndarray:
     """Give the variance of X at each cell, from the scores' covariance of shape (p, p, subjects)."""
     functions = functions_at_cells(curve, parameters, index)[1]
     if curve.slot is None:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import nutpie
+import pyarrow
 from nutpie import _lib
 from nutpie.sample import CompiledModel
 
 from bayesjm.inference.density import Density
 
-# nutpie's statistics, under the names that ArviZ and PyMC use.
-_STATISTICS = {
+#: nutpie's statistics, under the names that ArviZ and PyMC use.
+STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
     "logp": "lp",
@@ -34,12 +35,15 @@ class Run:
     ----------
     tune, draws, target_accept, max_treedepth
         As in PyMC.
+    thin : int
+        One transition in this many is kept as a draw.
     kept : int
         How many leading coordinates of each draw are recorded.
     """
 
     tune: int
     draws: int
+    thin: int
     target_accept: float
     max_treedepth: int
     kept: int
@@ -56,7 +60,11 @@ class _Chain(CompiledModel):
         return len(self.start)
 
     def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *progress_and_store: Any) -> Any:
-        code, frame, sizes = self.density.call.compiled, self.density.call.frame.ctypes.data, {"coordinate": self.kept}
+        code, frame, sizes = (
+            self.density.call.compiled,
+            self.density.call.frame.ctypes.data,
+            {"coordinate": self.kept},
+        )
         model = _lib.PyMcModel(
             _lib.LogpFunc(code.address("density"), frame, self),
             _lib.ExpandFunc(self.n_dim, self.kept, code.address("record"), frame, self),
@@ -71,9 +79,14 @@ class _Chain(CompiledModel):
 
 
 def run_chains(
-    density: Density, starts: np.ndarray, run: Run, seeds: np.ndarray, cores: int, advance: Callable[[int], Any]
+    density: Density,
+    starts: np.ndarray,
+    run: Run,
+    seeds: np.ndarray,
+    cores: int,
+    advance: Callable[[int], Any],
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Run a chain from each row of ``starts``; give the draws and statistics, by chain and draw.
+    """Run a chain from each row of ``starts``; give the draws and each transition's statistics.
 
     Each chain is a sampler of its own, which is the one way to tell nutpie where each must start.
     """
@@ -90,7 +103,7 @@ def run_chains(
         sampler = nutpie.sample(
             _Chain(None, density.for_thread(), np.ascontiguousarray(starts[chain]), run.kept),
             tune=run.tune,
-            draws=run.draws,
+            draws=run.draws * run.thin,
             chains=1,
             cores=1,
             seed=int(seeds[chain]),
@@ -109,11 +122,13 @@ def run_chains(
                 if abandoned.is_set():
                     sampler.cancel()
                     return {}
-        advance(run.tune + run.draws - done)
+        advance(run.tune + run.draws * run.thin - done)
         (values,), (statistics,) = trace.get_arrow_trace()
-        column = values.slice(run.tune, run.draws).column("x")
-        draws[chain] = _to_numpy(column, flatten=True).reshape(run.draws, run.kept)
-        return {new: _to_numpy(statistics.column(old))[run.tune :] for old, new in _STATISTICS.items()}
+        column = values.column("x")
+        draws[chain] = _to_numpy(column, flatten=True).reshape(-1, run.kept)[
+            run.tune + run.thin - 1 :: run.thin
+        ]
+        return {new: _to_numpy(statistics.column(old))[run.tune :] for old, new in STATISTICS.items()}
 
     with ThreadPoolExecutor(cores) as pool:
         try:
@@ -125,7 +140,5 @@ def run_chains(
 
 
 def _to_numpy(column: Any, *, flatten: bool = False) -> np.ndarray:
-    import pyarrow
-
     array = pyarrow.array(column)
     return (array.flatten() if flatten else array).to_numpy(zero_copy_only=False)

@@ -43,7 +43,9 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
         assert pilot.hazard_information is not None
         ridge = _ridge(pilot.hazard_information, spline.penalised, parameters.hazard, pilot.smoothing.hazard)
         n_events = np.array((observations.event.exact + observations.event.interval).sum())
-        event = EventChart(ridge, n_events, spline.penalised, spline.to_trend[:, ::2], spline.to_trend[:, 1::2])
+        event = EventChart(
+            ridge, n_events, spline.penalised, spline.to_trend[:, ::2], spline.to_trend[:, 1::2]
+        )
         start |= {"eta_free": parameters.eta, "hazard_free": np.zeros_like(parameters.hazard)}
     if parameters.correlation is not None:
         start["correlation_free"] = coupling_from(parameters.correlation, owner)
@@ -68,11 +70,18 @@ def _ridge(information: np.ndarray, penalty: np.ndarray, estimate: np.ndarray, w
     directions = np.vstack([np.linalg.inv(np.linalg.cholesky(within)) @ units[free], bends])
     seen = np.maximum(((directions @ information) * directions).sum(axis=1), 0)
     penalised = (np.arange(len(penalty)) >= len(free)) * 1.0
-    return Ridge(directions, seen, (seen + weight * penalised) * np.linalg.solve(directions.T, estimate), penalised)
+    return Ridge(
+        directions, seen, (seen + weight * penalised) * np.linalg.solve(directions.T, estimate), penalised
+    )
 
 
 def _curve_chart(
-    structure: Structure, observations: Observations, pilot: Pilot, index: int, site: Site, covariance: np.ndarray
+    structure: Structure,
+    observations: Observations,
+    pilot: Pilot,
+    index: int,
+    site: Site,
+    covariance: np.ndarray,
 ) -> CurveChart:
     parameters, curve = pilot.parameters, observations.curves[index]
     roughness, columns = structure.trajectories[index].basis.roughness, parameters.eigenvectors[index]
@@ -83,7 +92,9 @@ def _curve_chart(
     functions = functions_at_cells(curve, parameters, index)[1]
     shared = curve.project(functions.reshape(*functions.shape[:2], -1) * site.weight)
     information = gram - np.einsum("aqn,abn,brn->qr", shared, covariance, shared, optimize=True)
-    mean = _ridge(information + 0.04 * np.eye(size), roughness, parameters.mean[index], pilot.smoothing.mean[index])
+    mean = _ridge(
+        information + 0.04 * np.eye(size), roughness, parameters.mean[index], pilot.smoothing.mean[index]
+    )
 
     rest = null_space(columns.T)
     frame = np.column_stack([columns, rest @ eigh(rest.T @ (roughness[:, None] * rest))[1]])

@@ -34,6 +34,7 @@ class Density:
 
             return flat_density(problem)
 
+        self._problem = problem
         self.call = Call(compiled(problem.kind(), graph, announce))
         self._shapes = {name: start.shape for name, start in problem.chart.start.items()}
         self._data = [np.asarray(array, order="C") for array in problem.arrays().values()]
@@ -47,12 +48,16 @@ class Density:
         self._point = np.zeros(len(self.start))
         self.call.bind([self._point, centre, mixing, *self._data])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Machine code cannot be pickled, so another process loads it from the cache.
+        return Density, (self._problem,), (self.centre, self.mixing)
+
+    def __setstate__(self, state: tuple[np.ndarray, np.ndarray]) -> None:
+        self.precondition(*state)
+
     def for_thread(self) -> Self:
         """Give a copy with a workspace of its own."""
-        twin = copy(self)
-        twin.call = Call(self.call.compiled)
-        twin.precondition(self.centre, self.mixing)
-        return twin
+        return copy(self)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the log density, which is not finite unless the gradient is too, and the gradient."""

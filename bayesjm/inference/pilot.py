@@ -45,7 +45,9 @@ class Pilot:
 
 def pilot_estimate(structure: Structure, observations: Observations) -> Pilot:
     """Run a penalised FPCA on each trajectory, then regress the event on the uncertain scores."""
-    parts = [_fpca(part, curve) for part, curve in zip(structure.trajectories, observations.curves, strict=True)]
+    parts = [
+        _fpca(part, curve) for part, curve in zip(structure.trajectories, observations.curves, strict=True)
+    ]
     parameters = Parameters(
         mean=tuple(each.mean[0] for each, _, _ in parts),
         eigenvectors=tuple(each.eigenvectors[0] for each, _, _ in parts),
@@ -93,7 +95,9 @@ def _fpca(part: Trajectory, curve: CurveArrays) -> tuple[Parameters, np.ndarray,
 
         first = np.vstack([np.ones(normal.mean.shape[1]), normal.mean])
         second = first[:, None] * first + np.pad(covariance, ((1, 0), (1, 0), (0, 0)))
-        information = weighted_gram(curve, np.array([curve.by_time(row[:, None] * site.weight) for row in second]))
+        information = weighted_gram(
+            curve, np.array([curve.by_time(row[:, None] * site.weight) for row in second])
+        )
         target = (curve.by_time(first[:, None] * site.pull) @ curve.design).ravel()
         penalty = np.outer(weights[np.minimum(np.arange(len(first)), 1)], roughness).ravel()
         inverse = np.linalg.inv(information + np.diag(penalty + 0.04))
@@ -126,7 +130,9 @@ def _first_guess(part: Trajectory, curve: CurveArrays) -> Parameters:
     return Parameters((mean,), (vectors[:, keep],), (nuisance,), values[keep] + 0.01)
 
 
-def _update_weights(weights: np.ndarray, rows: np.ndarray, variance: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+def _update_weights(
+    weights: np.ndarray, rows: np.ndarray, variance: np.ndarray, roughness: np.ndarray
+) -> np.ndarray:
     """Take a Fellner-Schall step: each weight is its penalty's degrees of freedom over the roughness."""
     updated = []
     for weight, own in zip(weights, (slice(1), slice(1, None)), strict=True):
@@ -136,7 +142,9 @@ def _update_weights(weights: np.ndarray, rows: np.ndarray, variance: np.ndarray,
     return np.clip(updated, *_WEIGHT_RANGE)
 
 
-def _update_nuisance(curve: CurveArrays, parameters: Parameters, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _update_nuisance(
+    curve: CurveArrays, parameters: Parameters, mean: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
     nuisance = parameters.nuisance[0].copy()
     if not len(nuisance):
         return nuisance
@@ -146,7 +154,10 @@ def _update_nuisance(curve: CurveArrays, parameters: Parameters, mean: np.ndarra
     def expected(k: int, value: np.ndarray) -> np.ndarray:
         trial = np.where(np.arange(len(nuisance)) == k, value, nuisance)
         # The weak pull to the start keeps a parameter that the data leave free from running away.
-        return value_logp(curve, latent, trial).sum() / 2 - (value - np.log(curve.family.nuisance[k].start)) ** 2 / 2
+        return (
+            value_logp(curve, latent, trial).sum() / 2
+            - (value - np.log(curve.family.nuisance[k].start)) ** 2 / 2
+        )
 
     for k, value in enumerate(nuisance):
         site = parabola(partial(expected, k), value, np.array(0.02))
@@ -163,7 +174,9 @@ def _event(
     nodes, weights = normal_rule(1, 7, 1)
 
     def unpack(vector: np.ndarray) -> Parameters:
-        return replace(parameters, beta=vector[..., :p], eta=vector[..., p : p + m], hazard=vector[..., p + m :])
+        return replace(
+            parameters, beta=vector[..., :p], eta=vector[..., p : p + m], hazard=vector[..., p + m :]
+        )
 
     def logp(vector: np.ndarray) -> np.ndarray:
         trial = unpack(vector)

@@ -27,13 +27,19 @@ def as_weights(smoothing: Smoothing) -> Weights:
 def as_smoothing(weights: Weights) -> Smoothing:
     """Undo `as_weights`."""
     each = {key: np.asarray(value, float) for key, value in sorted(weights.items())}
-    mean, turns = (tuple(v for (kind, _), v in each.items() if kind == wanted) for wanted in (MEAN, EIGENFUNCTION))
+    mean, turns = (
+        tuple(v for (kind, _), v in each.items() if kind == wanted) for wanted in (MEAN, EIGENFUNCTION)
+    )
     return Smoothing(mean, turns, each.get((HAZARD, 0)))
 
 
 def coordinate_names(smoothing: Smoothing) -> dict[tuple[str, int], tuple[str, Array]]:
     """Give each weight with the name of the chart's coordinate for it."""
-    names = {MEAN: "log_mean_roughness_{}", EIGENFUNCTION: "log_eigenfunction_roughness_{}", HAZARD: "log_hazard_roughness"}
+    names = {
+        MEAN: "log_mean_roughness_{}",
+        EIGENFUNCTION: "log_eigenfunction_roughness_{}",
+        HAZARD: "log_hazard_roughness",
+    }
     return {key: (names[key[0]].format(key[1]), weight) for key, weight in as_weights(smoothing).items()}
 
 
@@ -62,7 +68,9 @@ def to_user_units(structure: Structure, weights: Weights) -> dict[str, Any]:
 def from_user_units(structure: Structure, values: Mapping[str, Any] | None) -> Weights:
     """Check the smoothing values that a user fixes, and standardise them."""
     if values is not None and not isinstance(values, Mapping):
-        raise InputError(f"smoothing must map {MEAN}, {EIGENFUNCTION} or {HAZARD} to numbers, not be {values!r}.")
+        raise InputError(
+            f"smoothing must map {MEAN}, {EIGENFUNCTION} or {HAZARD} to numbers, not be {values!r}."
+        )
     units, names, weights = _units(structure), [part.name for part in structure.trajectories], {}
     for kind, given in (values or {}).items():
         if (kind, 0) not in units:

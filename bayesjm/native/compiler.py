@@ -25,9 +25,16 @@ def compile_graph(
     program, arrays = Program(), {}
     for variable in inputs:
         address = program.slot()
-        lengths = [program.slot(long=variable in long and k == variable.ndim - 1) for k in range(variable.ndim)]
-        shape = tuple(program.same([b] if a is None else [a, b]) for a, b in zip(variable.type.shape, lengths, strict=True))
-        arrays[variable] = program.stored(shape, range(variable.ndim), lambda slot=address: slot, _KINDS[variable.dtype])  # type: ignore[misc]
+        lengths = [
+            program.slot(long=variable in long and k == variable.ndim - 1) for k in range(variable.ndim)
+        ]
+        shape = tuple(
+            program.same([b] if a is None else [a, b])
+            for a, b in zip(variable.type.shape, lengths, strict=True)
+        )
+        arrays[variable] = program.stored(
+            shape, range(variable.ndim), lambda slot=address: slot, _KINDS[variable.dtype]
+        )  # type: ignore[misc]
 
     # An element's recipe calls those of the arrays it reads, all the way down the graph.
     limit = sys.getrecursionlimit()

@@ -17,7 +17,6 @@ from bayesjm.native.runtime import FIRST_INPUT, MISMATCH, WORKSPACE, WORKSPACE_B
 from bayesjm.native.scalars import FLOAT, INTEGER, Scalar
 
 
-
 @dataclass(frozen=True)
 class Slot:
     """A number in the frame; ``long`` marks a length worth vectorising over."""
@@ -33,7 +32,9 @@ type Index = Sequence[Scalar | int]
 class Body:
     """One function being written; its last argument is the frame."""
 
-    def __init__(self, module: ir.Module, name: str, arguments: Sequence[ir.Type] = (), result: Any = None) -> None:
+    def __init__(
+        self, module: ir.Module, name: str, arguments: Sequence[ir.Type] = (), result: Any = None
+    ) -> None:
         kind = ir.FunctionType(result or ir.VoidType(), [*arguments, INTEGER.as_pointer()])
         self.function = ir.Function(module, kind, name)
         self.frame = self.function.args[-1]
@@ -69,7 +70,9 @@ class Body:
 
     def add_to(self, address: Any, value: Scalar) -> None:
         """Add to a float in memory; the additions may be reordered, so that they vectorise."""
-        total = self.builder.fadd(self.builder.load(address), value.as_float().value, flags=("reassoc", "contract"))
+        total = self.builder.fadd(
+            self.builder.load(address), value.as_float().value, flags=("reassoc", "contract")
+        )
         self.builder.store(total, address)
 
     @contextmanager
@@ -167,7 +170,13 @@ class Program:
                 self._mismatch += self.plan.get(chosen).compare("!=", self.plan.get(other))
         return chosen
 
-    def stored(self, shape: tuple[Length, ...], order: Sequence[int], where: Callable[[], Slot], kind: ir.Type = FLOAT) -> Lazy:
+    def stored(
+        self,
+        shape: tuple[Length, ...],
+        order: Sequence[int],
+        where: Callable[[], Slot],
+        kind: ir.Type = FLOAT,
+    ) -> Lazy:
         """Describe an array in memory; ``where`` gives the slot of its address."""
 
         def read(body: Body, index: Index) -> Scalar:
@@ -214,7 +223,10 @@ def copying(array: Lazy, target: Callable[[Body, Index], Index] | None = None, *
     def nest(body: Body, address: Callable[[Index], Any]) -> None:
         index: list[Any] = [0] * len(array.shape)
         with body.loops(array.shape, array.order(), index):
-            value, place = array.read(body, index).as_float(), address(target(body, index) if target else index)
+            value, place = (
+                array.read(body, index).as_float(),
+                address(target(body, index) if target else index),
+            )
             if add:
                 body.add_to(place, value)
             else:
@@ -241,7 +253,9 @@ def summed(program: Program, array: Lazy, axes: Sequence[int]) -> Lazy:
     if all(array.shape[axis] == 1 for axis in axes):
 
         def read(body: Body, index: Index) -> Scalar:
-            return array.read(body, [index[kept.index(a)] if a in kept else 0 for a in range(len(array.shape))])
+            return array.read(
+                body, [index[kept.index(a)] if a in kept else 0 for a in range(len(array.shape))]
+            )
 
         return Lazy(shape, read, array.cost, tuple(array.votes[axis] for axis in kept))
 

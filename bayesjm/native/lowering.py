@@ -33,15 +33,21 @@ def lower(program: Program, inputs: dict[Variable, Lazy], outputs: Sequence[Vari
 
     for node in graph.toposort():
         results = _lower(node.op, node, program, [array(each) for each in node.inputs])
-        for variable, result in zip(node.outputs, results if isinstance(results, list) else [results], strict=True):
+        for variable, result in zip(
+            node.outputs, results if isinstance(results, list) else [results], strict=True
+        ):
             known = getattr(variable.type, "shape", ())
-            result = replace(result, shape=tuple(b if a is None else a for a, b in zip(known, result.shape, strict=True)))
+            result = replace(
+                result, shape=tuple(b if a is None else a for a, b in zip(known, result.shape, strict=True))
+            )
             # Integers are never stored, since `plan` may need them; nor are constants, so LLVM sees them.
             if any(each in varying for each in node.inputs) and variable.type.dtype.startswith("float"):
                 varying.add(variable)
             else:
                 result = replace(result, cost=0)
-            readers = sum(not _needs_shape_only(client.op, position) for client, position in graph.clients[variable])
+            readers = sum(
+                not _needs_shape_only(client.op, position) for client, position in graph.clients[variable]
+            )
             worth_storing = readers > 1 and result.cost > _CHEAP
             arrays[variable] = program.store(result) if worth_storing else result
     return [array(each) for each in graph.outputs]
@@ -85,7 +91,9 @@ def _view(array: Lazy, lengths: Sequence[Length], sources: Sequence[int | None],
         inner = [index[sources.index(axis)] if axis in sources else 0 for axis in range(len(array.shape))]
         return array.read(body, fixed(body, inner) if fixed else inner)
 
-    return Lazy(tuple(lengths), read, array.cost, tuple(0 if axis is None else array.votes[axis] for axis in sources))
+    return Lazy(
+        tuple(lengths), read, array.cost, tuple(0 if axis is None else array.votes[axis] for axis in sources)
+    )
 
 
 def _settled(program: Program, array: Lazy) -> Lazy:
@@ -95,7 +103,9 @@ def _settled(program: Program, array: Lazy) -> Lazy:
 
 def _broadcast(program: Program, array: Lazy, lengths: Sequence[Length]) -> Lazy:
     padding = len(lengths) - len(array.shape)
-    sources = [k - padding if k >= padding and array.shape[k - padding] != 1 else None for k in range(len(lengths))]
+    sources = [
+        k - padding if k >= padding and array.shape[k - padding] != 1 else None for k in range(len(lengths))
+    ]
     for source, length in zip(sources, lengths, strict=True):
         if source is not None:
             program.same([array.shape[source], length])
@@ -134,7 +144,9 @@ def _lower(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy |
     raise NotImplementedError(f"No native code for the operation {op}.")
 
 
-@_lower.register(TypeCastingOp | CheckAndRaise | SpecifyShape | basic.ScalarFromTensor | basic.TensorFromScalar)
+@_lower.register(
+    TypeCastingOp | CheckAndRaise | SpecifyShape | basic.ScalarFromTensor | basic.TensorFromScalar
+)
 def _unchanged(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     return inputs[0]
 
@@ -159,7 +171,12 @@ def _reduce(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     if isinstance(op, math.Sum):
         return summed(program, inputs[0], range(node.inputs[0].ndim) if op.axis is None else op.axis)
     # Other reductions come from PyMC's checks of parameters, which nothing here reads.
-    return Lazy((1,) * node.outputs[0].ndim, lambda body, index: _lower.dispatch(object)(op, node, program, inputs), 0, ())
+    return Lazy(
+        (1,) * node.outputs[0].ndim,
+        lambda body, index: _lower.dispatch(object)(op, node, program, inputs),
+        0,
+        (),
+    )
 
 
 @_lower.register(math.Dot | blockwise.Blockwise)
@@ -169,7 +186,9 @@ def _product(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy
     left, right = inputs
     batch = list(range(len(left.shape) - 2))
     left = _view(left, [*left.shape, 1], [*batch, len(batch), len(batch) + 1, None])
-    right = _view(right, [*right.shape[:-2], 1, *right.shape[-2:]], [*batch, None, len(batch), len(batch) + 1])
+    right = _view(
+        right, [*right.shape[:-2], 1, *right.shape[-2:]], [*batch, None, len(batch), len(batch) + 1]
+    )
     return summed(program, _mapped(program, "Mul", [left, right], True), [len(batch) + 1])
 
 
@@ -284,7 +303,9 @@ def _resolve_slice(program: Program, entry: slice, indices: list[Lazy], length: 
         return 0, length
     plan = program.plan
     start, stop = (
-        plan.get(default) if end is None else minimum(plan.get(_wrapped(program, indices[end], length)), plan.get(length))
+        plan.get(default)
+        if end is None
+        else minimum(plan.get(_wrapped(program, indices[end], length)), plan.get(length))
         for end, default in ((entry.start, 0), (entry.stop, length))
     )
     return program.length(start), program.length(maximum(stop - start, 0))

@@ -52,8 +52,12 @@ def cache_folder() -> Path:
 def _environment() -> str:
     """Describe all that compiled code depends on, apart from the kind of model."""
     package = Path(__file__).parents[1]
-    sources = [path.read_bytes() for part in ("native", "graph") for path in sorted((package / part).glob("*.py"))]
-    return repr((sources, _processor(), sys.platform, [version(name) for name in ("pymc", "pytensor", "llvmlite")]))
+    sources = [
+        path.read_bytes() for part in ("native", "graph") for path in sorted((package / part).glob("*.py"))
+    ]
+    return repr(
+        (sources, _processor(), sys.platform, [version(name) for name in ("pymc", "pytensor", "llvmlite")])
+    )
 
 
 class Compiled:
@@ -64,7 +68,9 @@ class Compiled:
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        self.plan, self.run = (ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address(name)) for name in ("plan", "run"))
+        self.plan, self.run = (
+            ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address(name)) for name in ("plan", "run")
+        )
 
     def address(self, name: str) -> int:
         """Give the address of one of its C functions."""

@@ -123,7 +123,9 @@ def _polynomial(x: Scalar, coefficients: Sequence[float]) -> Scalar:
     # Estrin's scheme, whose short dependency chains keep the processor busy.
     terms = [x.like(float(each)) for each in coefficients]
     while len(terms) > 1:
-        terms = [terms[i] + terms[i + 1] * x if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)]
+        terms = [
+            terms[i] + terms[i + 1] * x if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)
+        ]
         x = x * x
     return terms[0]
 

@@ -1,0 +1,97 @@
+"""Judge a fit, and say in plain words what is wrong and what to try."""
+
+import numpy as np
+import pandas as pd
+
+from bayesjm.errors import BayesjmWarning, ConvergenceWarning, IdentifiabilityWarning, name_some
+from bayesjm.graph.hazard import cumulative_hazard
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.structure import Structure
+from bayesjm.results.quantities import trajectory_curve
+from bayesjm.results.summary import chain_diagnostics
+
+LARGEST_R_HAT, SMALLEST_ESS, LARGEST_DIVERGENT_SHARE = 1.01, 400, 0.001
+
+type Finding = tuple[type[BayesjmWarning], str]
+
+
+def alignment_free_diagnostics(structure: Structure, draws: Parameters) -> pd.DataFrame:
+    """Give the worst diagnostics over curves that no alignment touches, so none can hide a second mode.
+
+    Survival is that of a subject with zero scores and average covariates.
+    """
+    curves = {}
+    for i, part in enumerate(structure.trajectories):
+        time, label = np.linspace(*part.window, 9), f"[{part.name}]" * (len(structure.trajectories) > 1)
+        for name in ("mean_function", "coefficient_function")[: 1 + (structure.event is not None)]:
+            curves[name + label] = trajectory_curve(structure, draws, name, i, time)
+        functions = trajectory_curve(structure, draws, "eigenfunction", i, time)
+        variance = draws.eigenvalue[..., structure.component_slices[i], None] * functions**2
+        curves["variance_function" + label] = variance.sum(axis=-2)
+    if event := structure.event:
+        time = np.quantile([*event.spline.knots, 1], [0.1, 0.3, 0.5, 0.7, 0.9])
+        # Diagnostics use ranks, so −Λ_0 gives those of survival without its underflow.
+        curves["survival"] = -cumulative_hazard(
+            event.spline, draws.hazard, time, np.arange(event.spline.n_strata)[:, None]
+        )
+    rows = []
+    for name, values in curves.items():
+        found = chain_diagnostics(values)
+        rows.append(
+            {"parameter": name} | {k: float(v.max() if k == "r_hat" else v.min()) for k, v in found.items()}
+        )
+    return pd.DataFrame(rows)
+
+
+def all_diagnostics(summary: pd.DataFrame, alignment_free: pd.DataFrame) -> pd.DataFrame:
+    """Stack the diagnostics of the summary's rows on those of the curves."""
+    return pd.concat(
+        [each[alignment_free.columns] for each in (summary, alignment_free) if len(each)], ignore_index=True
+    )
+
+
+def sampling_findings(diagnostics: pd.DataFrame, n_divergent: int, n_transitions: int) -> list[Finding]:
+    """Report divergences, high R-hat and low effective sample sizes."""
+    findings: list[Finding] = []
+    if n_divergent:
+        serious = n_divergent > LARGEST_DIVERGENT_SHARE * n_transitions
+        verdict = "The estimates may be biased." if serious else "So few (0.1% or less) rarely matter."
+        findings.append((
+            ConvergenceWarning if serious else BayesjmWarning,
+            f"{n_divergent} of {n_transitions} transitions diverged: the sampler met a region that it could not "
+            f"follow. {verdict} Try target_accept=0.99, or fewer components.",
+        ))  # fmt: skip
+    # Written as negations, so that a NaN fails too.
+    apart = diagnostics[~(diagnostics.r_hat <= LARGEST_R_HAT)]
+    if len(apart):
+        findings.append((
+            ConvergenceWarning,
+            f"The chains disagree: R-hat is above {LARGEST_R_HAT} (up to {apart.r_hat.max():.3f}) for "
+            f"{name_some(apart.parameter)}. Do not report these estimates. Try more draws, or fewer components.",
+        ))  # fmt: skip
+    sizes = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    if (few := ~(sizes >= SMALLEST_ESS)).any():
+        findings.append((
+            ConvergenceWarning,
+            f"Too few effective draws: under {SMALLEST_ESS} (down to {sizes.min():.0f}) for "
+            f"{name_some(diagnostics.parameter[few])}. Estimates and intervals carry sampling noise. Try more draws.",
+        ))  # fmt: skip
+    return findings
+
+
+def tie_findings(structure: Structure, draws: Parameters, centre: Parameters) -> list[Finding]:
+    """Report neighbouring components that the data cannot tell apart."""
+    names, tied = structure.component_names, []
+    for own in structure.component_slices:
+        for k in range(own.start, own.stop - 1):
+            gap = np.log(draws.eigenvalue[..., k] / draws.eigenvalue[..., k + 1])
+            if np.log(centre.eigenvalue[k] / centre.eigenvalue[k + 1]) < 2 * gap.std():
+                tied.append(f"{names[k]} and {names[k + 1]}")
+    if not tied:
+        return []
+    return [(
+        IdentifiabilityWarning,
+        f"The eigenvalues of components {'; '.join(tied)} are nearly tied, so their eigenfunctions and β are not "
+        "determined one by one. The coefficient function, η and predictions are unaffected: report those, or "
+        "try fewer components.",
+    )]  # fmt: skip

@@ -1,0 +1,216 @@
+"""The part of a fit that only reads its tree."""
+
+import json
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesjm.data import JointData
+from bayesjm.errors import InputError, unknown_name
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.priors import Priors
+from bayesjm.graph.structure import Structure
+from bayesjm.results import quantities, tree
+from bayesjm.results.convergence import all_diagnostics
+from bayesjm.results.storage import write_tree
+from bayesjm.results.summary import posterior_summary, tail_probabilities, wald_summary
+
+
+class Record:
+    """Estimates and facts about a fit, all read from one tree.
+
+    Attributes
+    ----------
+    idata : xarray.DataTree
+        Everything about the fit, ready for ArviZ. For methods other than NUTS, ``posterior`` holds
+        bootstrap replicates, or else draws from the estimate's normal approximation.
+    method : str
+        ``nuts``, ``mcem``, ``two-stage``, ``raw-pca`` or ``laplace``.
+    smoothing : dict
+        h_μ, h_ψ and σ_b² in the user's units (posterior medians if they were sampled), in the form
+        that the fitting methods' ``smoothing`` takes.
+    info : dict
+        Plain facts about the run, such as its settings and, for MCEM, its criteria.
+    versions : dict
+        Of the packages that made the fit.
+    """
+
+    def __init__(self, idata: xr.DataTree) -> None:
+        self.idata = idata
+        self._stored = json.loads(idata.attrs["specification"])
+        self.method: str = self._stored["method"]
+        self.smoothing: dict[str, Any] = self._stored["smoothing"]
+        self.info: dict[str, Any] = self._stored["info"]
+        self.versions: dict[str, str] = self._stored["versions"]
+        self._structure = Structure.from_dict(self._stored["structure"])
+
+    @cached_property
+    def data(self) -> JointData:
+        """The data that were fitted."""
+        return tree.read_data(self.idata, self._structure, self._stored["data_options"])
+
+    @property
+    def priors(self) -> Priors:
+        """The model's priors; only NUTS and the Laplace approximation use them."""
+        return Priors.from_dict(self._stored["priors"])
+
+    @property
+    def n_components(self) -> int | dict[str, int]:
+        """The number of components, by name if there are several trajectories."""
+        parts = self._structure.trajectories
+        return (
+            {part.name: part.n_components for part in parts}
+            if len(parts) > 1
+            else self._structure.n_components
+        )
+
+    @property
+    def seconds(self) -> float:
+        """How long the method ran, compilation aside."""
+        return float(self.idata["posterior"].attrs["sampling_time"])
+
+    @property
+    def problems(self) -> list[str]:
+        """The sentences of every warning that the fit raised."""
+        return [sentence for _, sentence in self._stored["findings"]]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit raised no `ConvergenceWarning`."""
+        return all(category != "ConvergenceWarning" for category, _ in self._stored["findings"])
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The run's tables, such as MCEM's ``history`` and ``selection``, and ``components`` for "auto"."""
+        return {
+            name.removeprefix("table_"): tree.read_table_group(group.to_dataset())
+            for name, group in self.idata.children.items()
+            if name.startswith("table_")
+        }
+
+    @cached_property
+    def _draws(self) -> Parameters:
+        """The aligned, standardised parameters, by chain and draw."""
+        return tree.unflatten(self._structure, self.idata["standardised"]["draws"].to_numpy())
+
+    @cached_property
+    def _point(self) -> Parameters:
+        """The estimate; for NUTS, the posterior mean with Θ made orthonormal."""
+        return tree.unflatten(self._structure, self.idata["standardised"]["point"].to_numpy())
+
+    def summary(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the estimates in the user's units.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' probability.
+
+        Returns
+        -------
+        DataFrame
+            ``parameter, estimate, se, lower, upper``, then ``r_hat, ess_bulk, ess_tail`` for NUTS or
+            ``p_value`` otherwise. After the parameters come hazard ratios (exp of the estimated
+            logarithm) and each component's share of its trajectory's modelled variance.
+        """
+        if (errors := self._stored["standard_errors"]) is not None:
+            return wald_summary(quantities.scalars(self._structure, self._point), errors, level)
+        if level == 0.95:
+            return self.tables["summary"].copy()
+        return posterior_summary(quantities.scalars(self._structure, self._draws), level)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Give R-hat and effective sample sizes for the summary's rows and for curves that need no alignment."""
+        if self.method != "nuts":
+            raise InputError(
+                f"A fit by {self.method} has no chains to diagnose; see `converged` and `tables`."
+            )
+        return all_diagnostics(self.tables["summary"], self.tables["alignment_free"])
+
+    def curve(
+        self, name: str, *, trajectory: str | None = None, times: ArrayLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Give a fitted curve with its pointwise band.
+
+        Parameters
+        ----------
+        name : {"mean_function", "eigenfunction", "coefficient_function", "log_baseline_hazard"}
+            Which curve. The baseline hazard is that at zero scores and with every covariate column 0.
+        trajectory : str, optional
+            Whose curve, if there are several trajectories.
+        times : array_like, optional
+            Where to evaluate it, within the window or the follow-up. By default on an even grid.
+        level : float
+            The band's probability.
+
+        Returns
+        -------
+        DataFrame
+            ``time, estimate, se, lower, upper``, after ``component`` or ``stratum`` where there are such.
+        """
+        structure, event = self._structure, self._structure.event
+        valid = [*quantities.CURVES[: 3 if event else 2]] * bool(structure.trajectories) + [
+            "log_baseline_hazard"
+        ] * bool(event)
+        if name not in valid:
+            raise unknown_name("curve", name, valid)
+        groups: dict[str, list[str]] = {}
+        if event and name == "log_baseline_hazard":
+            time = _within(times, quantities.event_grid(structure), (0, event.follow_up))
+            draws, point = (
+                quantities.log_baseline_hazard(structure, each, time) for each in (self._draws, self._point)
+            )
+            groups = {} if event.strata is None else {"stratum": event.strata.names}
+        else:
+            index = self._trajectory_index(trajectory)
+            time = _within(
+                times, quantities.trajectory_grid(structure, index), structure.trajectories[index].window
+            )
+            draws, point = (
+                quantities.trajectory_curve(structure, each, name, index, time)
+                for each in (self._draws, self._point)
+            )
+            if name == "eigenfunction":
+                groups = {"component": structure.component_names[structure.component_slices[index]]}
+        draws = draws.reshape(-1, point.size)
+        lower, upper = np.quantile(draws, tail_probabilities(level), axis=0)
+        estimate = draws.mean(axis=0) if self.method == "nuts" else point.ravel()
+        columns = {"time": np.resize(time, point.size), "estimate": estimate, "se": draws.std(axis=0, ddof=1)}
+        return pd.DataFrame(
+            {k: np.repeat(v, len(time)) for k, v in groups.items()}
+            | columns
+            | {"lower": lower, "upper": upper}
+        )
+
+    def _trajectory_index(self, name: str | None) -> int:
+        names = [part.name for part in self._structure.trajectories]
+        if not names:
+            raise InputError("This model has no trajectory.")
+        if name is None and len(names) > 1:
+            raise InputError(
+                f"This model has several trajectories; choose one with trajectory=: {', '.join(names)}."
+            )
+        if name is not None and name not in names:
+            raise unknown_name("trajectory", name, names)
+        return 0 if name is None else names.index(name)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one netCDF file, which `bayesjm.load` and ``arviz.from_netcdf`` open."""
+        write_tree(self.idata, path)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        return f"<Fit by {self.method}: {self.data.n_subjects} subjects, n_components={self.n_components}, {verdict}>"
+
+
+def _within(times: ArrayLike | None, default: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    time = default if times is None else np.atleast_1d(np.asarray(times, float))
+    slack = 1e-9 * (ends[1] - ends[0])
+    if not ((time >= ends[0] - slack) & (time <= ends[1] + slack)).all():
+        raise InputError(f"times must lie between {ends[0]:g} and {ends[1]:g}, where the curve was fitted.")
+    return time
