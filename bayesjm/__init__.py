@@ -21,8 +21,10 @@ _HOMES = {
     "Priors": "graph.priors",
     "Fit": "results.fit",
     "load": "results.fit",
+    "compare": "results.comparison",
+    "cross_validate": "cross_validation",
 }
-_MODULES = {"datasets": "datasets", "prepare": "prepare"}
+_MODULES = {"datasets": "datasets", "plots": "plots", "prepare": "prepare"}
 
 __all__ = sorted([*_HOMES, *_MODULES])
 

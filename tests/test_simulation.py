@@ -99,7 +99,7 @@ def test_the_papers_truth_follows_the_sign_rule(paper):
     }
     t = np.linspace(1, 20, 9)
     cos, sin = np.cos(np.pi * t / 10) / np.sqrt(10), np.sin(np.pi * t / 10) / np.sqrt(10)
-    np.testing.assert_allclose(paper.design.eigenfunctions(t).T, [cos, sin], atol=1e-12)
+    np.testing.assert_allclose(paper.design.eigenfunctions(t).T, [-cos, sin], atol=1e-12)
     np.testing.assert_allclose(paper.design.coefficient_function(t), sin - cos, atol=1e-12)
     np.testing.assert_allclose(paper.design.log_baseline_hazard(t), np.log(t / 20))
     np.testing.assert_allclose(paper.design.cumulative_hazard(t), t**2 / 40)
@@ -107,12 +107,12 @@ def test_the_papers_truth_follows_the_sign_rule(paper):
 
 def test_the_papers_data_follow_its_formulas(paper):
     t = np.linspace(0, 20, 20)
-    psi = np.array([np.cos(np.pi * t / 10), np.sin(np.pi * t / 10)]) / np.sqrt(10)
+    psi = np.array([-np.cos(np.pi * t / 10), np.sin(np.pi * t / 10)]) / np.sqrt(10)
     values = paper.trajectories["value"].to_numpy().reshape(-1, 20)
     noise = values - t / 60 - np.sin(3 * np.pi * t / 20) - paper.scores @ psi
     assert_mean(noise**2, 0.49)
     assert_mean(paper.scores[:, 0] ** 2, 9)
-    risk = np.exp(paper.scores @ [-1, 1] + paper.subjects["z"])
+    risk = np.exp(paper.scores @ [1, 1] + paper.subjects["z"])
     assert stats.kstest(paper.event_times**2 / 40 * risk, "expon").pvalue > 1e-3
 
     left, right = paper.subjects["left"], paper.subjects["right"]
@@ -134,7 +134,7 @@ def test_the_cocaine_designs_have_the_published_mix_and_a_weekly_cycle(name):
     assert (made.design.n_subjects, made.trajectories["time"].nunique()) == (79, 80)
     assert_mean(made.subjects["left"] == made.subjects["right"], 0.506)
     assert_mean(np.isinf(made.subjects["right"]), 0.178)
-    assert list(np.sign(made.design.beta)) == [1, 1, -1]
+    assert list(np.sign(made.design.beta)) == [1, 1, 1]
     daily = made.trajectories.groupby("time")["value"].mean().to_numpy()[:77]
     assert np.abs(np.fft.rfft(daily - daily.mean())).argmax() == 11
 
