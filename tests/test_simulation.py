@@ -66,10 +66,10 @@ def test_polynomials_become_legendre_with_the_package_sign(start, length, signs)
     shapes = [Expression(f"{sign}(t - ({start}))^{k}") for k, sign in enumerate(signs)]
     functions = Eigenfunctions(shapes, (start, start + length))
     s = np.linspace(0, 1, 7)
-    # Against a falling exponential, the k-th Legendre polynomial's integral has the sign (-1)^k.
+    # The weight is a Beta(3, 5) density, under which P_k(1 - 2s) has mean 1, 1/4 and -1/4.
     legendre = [np.sqrt((2 * k + 1) / length) * special.eval_legendre(k, 1 - 2 * s) for k in range(3)]
-    np.testing.assert_allclose(functions(start + length * s).T, legendre, atol=1e-8)
-    assert list(functions.signs) == [(-1) ** k * int(f"{sign}1") for k, sign in enumerate(signs)]
+    np.testing.assert_allclose(functions(start + length * s) * [1, 1, -1], np.transpose(legendre), atol=1e-8)
+    assert list(functions.signs) == [k * int(f"{s}1") for k, s in zip([1, -1, -1], signs, strict=True)]
 
 
 @quick

@@ -16,6 +16,7 @@ from bayesjm.graph.likelihood import log_relative_hazard, penalties, subject_ter
 from bayesjm.graph.observations import has_long_axis
 from bayesjm.graph.problem import Problem
 from bayesjm.graph.stiefel import bingham_log_constant
+from bayesjm.native.merging import merged
 
 
 def build_model(problem: Problem) -> pm.Model:
@@ -79,9 +80,10 @@ def flat_density(problem: Problem) -> tuple[list[Any], list[Any], list[Any]]:
     x, centre, mixing = pt.vector("x"), pt.vector("centre"), pt.matrix("mixing")
     free = {name: data[f"chart_start_{name}"].type(name) for name in problem.chart.start}
     stand_ins = {model[name]: each.astype(model[name].dtype) for name, each in data.items()}
-    logp = clone_replace(
-        model.logp(), stand_ins | {model.rvs_to_values[model[name]]: free[name] for name in free}
-    )
+    # This sum equals `model.logp()`, but that rewrites the event's inputs, which then no longer merge.
+    terms = [*model.potentials, *[model["event_logp"] for _ in model.observed_RVs]]
+    stand_ins |= {model[name]: each for name, each in free.items()}
+    (logp,) = merged([clone_replace(sum(term.sum() for term in terms), stand_ins)])
     slopes = dict(zip(free, grad(logp, list(free.values())), strict=True))
 
     head, at, values = centre + mixing @ x[: centre.shape[0]], 0, {}
@@ -98,7 +100,7 @@ def flat_density(problem: Problem) -> tuple[list[Any], list[Any], list[Any]]:
     )
     # A gradient that is not finite spoils the value too, so the sampler has one number to check.
     outputs = clone_replace([logp + (gradient - gradient).sum(), gradient], values)
-    long = [each for name, each in data.items() if has_long_axis(name)]
+    long = [each for name, each in data.items() if has_long_axis(name, each.ndim)]
     return [x, centre, mixing, *data.values()], outputs, [x, *long]
 
 

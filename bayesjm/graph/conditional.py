@@ -90,4 +90,5 @@ def whitened_scores(
 ) -> tuple[Array, Array]:
     """Map nearly standard normal coordinates to scores; also give the log Jacobian."""
     normal = conditional(observations, sites, parameters)
-    return normal.scores(standard), -normal.log_root.sum(axis=-1)
+    # The zeros count a factor that all subjects share once for each of them.
+    return normal.scores(standard), -(normal.log_root + 0 * standard[..., 0, :]).sum(axis=-1)

@@ -27,8 +27,8 @@ def functions_at_cells(curve: CurveArrays, parameters: Parameters, index: int) -
 
     When subjects share their times, the last axis is left out.
     """
-    mean = parameters.mean[index] @ curve.design.T
-    functions = parameters.loadings(index).mT @ curve.design.T
+    basis = curve.design.T if curve.slot is None else curve.design_by_row
+    mean, functions = parameters.mean[index] @ basis, parameters.loadings(index).mT @ basis
     return (mean, functions) if curve.slot is None else (mean[..., curve.slot], functions[..., curve.slot])
 
 
@@ -50,8 +50,12 @@ def residual_squares(sums: Sums, parameters: Parameters, index: int) -> tuple[Ar
     """Give c, b and A such that a subject's squared residuals add up to c − 2 b'ξ + ξ'Aξ."""
     mean, loadings = parameters.mean[index], parameters.loadings(index)
     both = namespace(mean).concatenate([mean[..., None, :], loadings.mT], axis=-2)
-    inner = namespace(both).moveaxis(both[..., None, :, :] @ sums.gram @ both.mT[..., None, :, :], -3, -1)
-    inner, cross = inner[..., sums.pattern], both @ sums.cross
+    cross = both @ sums.cross
+    if sums.pattern is None:
+        inner = (both @ sums.gram @ both.mT)[..., None]
+    else:
+        half = namespace(both).moveaxis(both[..., None, :, :] @ sums.gram, -3, -2)
+        inner = (both[..., None, :, :] @ half)[..., sums.pattern]
     return (
         sums.squares - 2 * cross[..., 0, :] + inner[..., 0, 0, :],
         cross[..., 1:, :] - inner[..., 1:, 0, :],

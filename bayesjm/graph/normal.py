@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesjm.graph.arrays import Array, fixed_length, namespace, stack
+from bayesjm.graph.arrays import Array, fixed_length, is_symbolic, namespace, stack
 
 
 class Normal:
@@ -19,6 +19,9 @@ class Normal:
     """
 
     def __init__(self, precision: Array, linear: Array, size: int) -> None:
+        if not is_symbolic(precision):
+            # Subjects who share their times may share one precision.
+            precision = np.broadcast_to(precision, (*precision.shape[:-1], linear.shape[-1]))
         xp, self._size = namespace(precision), size
         self._root: list[list[Array]] = [[] for _ in range(self._size)]
         for i, row in enumerate(self._root):

@@ -24,15 +24,15 @@ class Sums:
     Attributes
     ----------
     gram : ndarray
-        B_i'B_i, of shape (patterns, q, q), once for each distinct set of times.
-    pattern : ndarray of int
-        Each subject's set of times.
+        B_i'B_i, of shape (q, q, patterns), once for each distinct set of times; (q, q) if there is one.
+    pattern : ndarray of int or None
+        Each subject's set of times, if they differ.
     cross, squares, count : ndarray
         B_i'y_i, y_i'y_i and the number of values.
     """
 
     gram: np.ndarray
-    pattern: np.ndarray
+    pattern: np.ndarray | None
     cross: np.ndarray
     squares: np.ndarray
     count: np.ndarray
@@ -50,6 +50,8 @@ class CurveArrays:
         The basis at each distinct time.
     slot : ndarray of int or None
         Each cell's row of ``design``; None when row j of the table is time j for everyone.
+    design_by_row : ndarray or None
+        With ``slot``, the transpose of ``design``, so that loops run along its many times.
     value, trials, mask : ndarray
         The table; ``mask`` is 1 in the cells that hold an observation.
     constant : ndarray
@@ -61,6 +63,7 @@ class CurveArrays:
     family: Family
     design: np.ndarray
     slot: np.ndarray | None
+    design_by_row: np.ndarray | None
     value: np.ndarray
     trials: np.ndarray
     mask: np.ndarray
@@ -128,9 +131,9 @@ class Observations:
         return replace(self, event=None)
 
 
-def has_long_axis(name: str) -> bool:
+def has_long_axis(name: str, rank: int) -> bool:
     """Tell, from its name under `map_arrays`, whether an array's last axis grows with the subjects."""
-    short = ("design", "gram", "to_intercept", "to_slope")
+    short = ("design", "to_intercept", "to_slope") + ("gram",) * (rank == 2)
     return not name.endswith(short) and (not name.startswith("chart") or "sites" in name or "score" in name)
 
 
@@ -177,10 +180,12 @@ def curve_arrays(part: Trajectory, curves: Curves, ids: np.ndarray) -> CurveArra
     counted = part.family_name == "binomial" and curves.trials is not None
     trials: Any = curves.trials if counted else np.ones(1)
     constant = np.bincount(curves.subject, part.family.constant(value, trials), n) * 1.0
+    design = part.design(times)
     arrays = CurveArrays(
         family=part.family,
-        design=part.design(times),
+        design=design,
         slot=None if shared else table(position),
+        design_by_row=None if shared else np.ascontiguousarray(design.T),
         value=table(value),
         trials=table(trials * 1.0, 1) if counted else np.array(1.0),
         mask=table(1.0),
@@ -199,9 +204,16 @@ def _sums(arrays: CurveArrays, subject: np.ndarray, position: np.ndarray, value:
     example = np.unique(pattern, return_index=True)[1]
     seen = sparse.csr_array((np.ones(len(value)), (subject, position)), (n, len(design)))
     weighted = sparse.csr_array((value, (subject, position)), (n, len(design)))
-    gram = np.stack([seen[example] @ (design * column[:, None]) for column in design.T], axis=1)
+    gram = np.array([(seen[example] @ (design * column[:, None])).T for column in design.T])
     cross = np.ascontiguousarray((weighted @ design).T)
-    return Sums(gram, pattern, cross, (arrays.value**2).sum(axis=0), arrays.mask.sum(axis=0))
+    shared = len(example) == 1
+    return Sums(
+        gram[..., 0] if shared else gram,
+        None if shared else pattern,
+        cross,
+        (arrays.value**2).sum(axis=0),
+        arrays.mask.sum(axis=0),
+    )
 
 
 def check_window(part: Trajectory, curves: Curves, ids: np.ndarray) -> None:

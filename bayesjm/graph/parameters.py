@@ -98,7 +98,7 @@ def correlation_from(coupling: Array, owner: tuple[int, ...]) -> Array:
         row = (
             units[k] + coupling[..., used : used + first] @ units[:first]
             if first
-            else units[k] + 0 * coupling[..., :1]
+            else units[k] + 0 * coupling[..., 0, None]
         )
         for earlier in rows[first:]:
             row = row - (row * earlier).sum(axis=-1, keepdims=True) * earlier

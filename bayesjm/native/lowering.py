@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
-from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, Second
 from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from bayesjm.native.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn, summed
+from bayesjm.native.merging import merged
 from bayesjm.native.scalars import OPERATIONS, Scalar, maximum, minimum
 
 # An array that costs more than this an element is stored if several operations read it.
@@ -23,8 +23,7 @@ _CHEAP = 2
 
 def lower(program: Program, inputs: dict[Variable, Lazy], outputs: Sequence[Variable]) -> list[Lazy]:
     """Give a lazy array for each output."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
-    MergeOptimizer().rewrite(graph)
+    graph = FunctionGraph(list(inputs), merged(outputs), clone=False)
     arrays = dict(zip(graph.inputs, inputs.values(), strict=True))
     varying = set(graph.inputs)
 
