@@ -2,12 +2,26 @@
 
 import os
 
+from bayesjm.results import event_times, pointwise, prediction, predictive
+from bayesjm.results.contrast import contrast
 from bayesjm.results.record import Record
 from bayesjm.results.storage import read_tree
 
 
 class Fit(Record):
     """A fitted model. `JointModel`'s methods and `load` make one; all answer the same calls."""
+
+    # Each is a function of the fit, written and documented in the module for its topic.
+    predict = prediction.predict
+    predict_survival = prediction.predict_survival
+    predict_trajectory = prediction.predict_trajectory
+    sample_event_times = event_times.sample_event_times
+    impute_event_times = event_times.impute_event_times
+    contrast = contrast
+    sample_posterior_predictive = predictive.sample_posterior_predictive
+    sample_prior_predictive = predictive.sample_prior_predictive
+    compute_log_likelihood = pointwise.compute_log_likelihood
+    loo = pointwise.loo
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

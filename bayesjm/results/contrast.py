@@ -1,0 +1,100 @@
+"""A cohort's average survival when a covariate is set to one value or another."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesjm.data import JointData
+from bayesjm.data.columns import column_key
+from bayesjm.data.files import Source
+from bayesjm.errors import InputError, unknown_name
+from bayesjm.graph.likelihood import log_relative_hazard
+from bayesjm.graph.observations import covariate_arrays
+from bayesjm.graph.structure import Event
+from bayesjm.results.cohort import Cohort, NewTrajectories, Seed, checked_times, read_subjects, require_event
+from bayesjm.results.prediction import band, baseline_of, warn_past_follow_up
+from bayesjm.results.record import Record
+from bayesjm.results.summary import tail_probabilities
+from bayesjm.results.survival import QUANTITIES, Survival
+
+
+def contrast(
+    fit: Record,
+    trajectories: NewTrajectories = None,
+    subjects: Source | None = None,
+    *,
+    treatment: Mapping[str, Any],
+    control: Mapping[str, Any],
+    times: ArrayLike | None = None,
+    quantity: str = "survival",
+    level: float = 0.95,
+    extrapolate: bool = False,
+    draws: int = 1000,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Average survival over a cohort with covariates set one way and then another, and take the difference.
+
+    Everyone keeps their trajectory and their other covariates. The intervals are for this cohort, not
+    for a population that it was sampled from. The difference is causal only if the model holds every
+    confounder, as when the covariate was randomised.
+
+    Parameters
+    ----------
+    trajectories, subjects, level, extrapolate, draws, random_seed
+        As in `predict`.
+    treatment, control : dict
+        Values by column of the subjects table, such as ``{"arm": "Methadone"}``. The strata's column
+        may be among them. An empty dict leaves everyone as they are.
+    times, quantity
+        As in `predict_survival`.
+
+    Returns
+    -------
+    DataFrame
+        ``setting, time, estimate, lower, upper``, for the settings ``treatment``, ``control`` and
+        ``difference`` (the first less the second).
+    """
+    event, tails = require_event(fit._structure, "contrast"), tail_probabilities(level)
+    if quantity not in QUANTITIES:
+        raise unknown_name("quantity", quantity, QUANTITIES)
+    horizons = np.linspace(0, event.follow_up, 101) if times is None else checked_times("times", times)
+    data = read_subjects(fit, trajectories, subjects)
+    settings = [_changed(event, data, values) for values in (treatment, control)]
+    cohort = Cohort.of(fit, data, draws)
+    baseline, means = baseline_of(cohort, extrapolate), np.zeros((2, draws, len(horizons)))
+    # Subjects get random numbers of their own, or the doubt about their scores would not average out.
+    for block, scores in cohort.scores(0 if random_seed is None else random_seed, common=False):
+        for mean, (covariates, stratum) in zip(means, settings, strict=True):
+            relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
+            curves = Survival(baseline, relative, stratum[block], np.zeros(relative.shape[1]))
+            for k, values in curves.values(quantity, horizons):
+                mean[:, k] += values.sum(axis=1) / data.n_subjects
+    warn_past_follow_up(event.follow_up, extrapolate, horizons)
+    estimate, lower, upper = band(np.hstack([*means, means[0] - means[1]]), tails)
+    setting = np.repeat(["treatment", "control", "difference"], len(horizons))
+    return pd.DataFrame(
+        {
+            "setting": setting,
+            "time": np.tile(horizons, 3),
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+        }
+    )
+
+
+def _changed(event: Event, data: JointData, values: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(values, Mapping) or not all(np.isscalar(value) for value in values.values()):
+        raise InputError(
+            f'Give treatment and control as one value by column, like {{"z": 1}}; got {values!r}.'
+        )
+    used = [*event.design.columns, *([event.strata.column] if event.strata else [])]
+    table = data.table.copy()
+    for name, value in values.items():
+        if column_key(name) not in map(column_key, used):
+            raise unknown_name("covariate", name, used)
+        table[next((c for c in table if column_key(c) == column_key(name)), name)] = value
+    return covariate_arrays(event, table, data.ids)

@@ -1,0 +1,93 @@
+"""Draws of event times: a new subject's, or a fitted subject's inside its censoring interval."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesjm.data.files import Source
+from bayesjm.graph.likelihood import log_relative_hazard
+from bayesjm.graph.observations import covariate_arrays, resolved_bounds
+from bayesjm.results.cohort import (
+    Cohort,
+    NewTrajectories,
+    Seed,
+    checked_count,
+    event_free_times,
+    generator,
+    read_subjects,
+    require_event,
+)
+from bayesjm.results.prediction import baseline_of, survival_blocks, warn_past_follow_up
+from bayesjm.results.record import Record
+from bayesjm.results.tree import labels
+
+
+def sample_event_times(
+    fit: Record,
+    trajectories: NewTrajectories = None,
+    subjects: Source | None = None,
+    *,
+    event_free_until: ArrayLike | str | None = None,
+    extrapolate: bool = False,
+    draws: int = 1000,
+    random_seed: Seed = None,
+) -> xr.DataArray:
+    """Draw subjects' event times, given their trajectories and covariates.
+
+    Parameters
+    ----------
+    trajectories, subjects, event_free_until, extrapolate, draws
+        As in `predict`.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    DataArray
+        By ``draw`` and ``subject``. Within a draw all subjects share the parameters, so a sum over
+        subjects, such as the number of events by some day, has the right spread.
+    """
+    event, rng = require_event(fit._structure, "sample_event_times"), generator(random_seed)
+    data = read_subjects(fit, trajectories, subjects)
+    start = event_free_times(data, event_free_until)
+    times = np.empty((checked_count("draws", draws), data.n_subjects))
+    for block, curves in survival_blocks(fit, data, start, extrapolate, draws, rng, common=False):
+        times[:, block] = curves.baseline.draw_times(rng, curves.relative, curves.stratum, curves.start)
+    warn_past_follow_up(event.follow_up, extrapolate, start, times[np.isfinite(times)])
+    return _labelled(times, data.ids)
+
+
+def impute_event_times(
+    fit: Record, *, extrapolate: bool = False, draws: int = 1000, random_seed: Seed = None
+) -> xr.DataArray:
+    """Draw each fitted subject's unseen event time, given all their data.
+
+    An exact time stays as it is, or moves within its ``resolution``. Other times fall in (left, right].
+
+    Parameters
+    ----------
+    extrapolate, draws
+        As in `predict`.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    DataArray
+        By ``draw`` and ``subject``.
+    """
+    event, rng, data = require_event(fit._structure, "impute_event_times"), generator(random_seed), fit.data
+    assert data.outcomes is not None
+    cohort = Cohort.of(fit, data, draws, data.outcomes)
+    baseline = baseline_of(cohort, extrapolate)
+    covariates, stratum = covariate_arrays(event, data.table, data.ids)
+    left, right = resolved_bounds(data.outcomes, event.resolution)
+    times = np.empty((draws, data.n_subjects))
+    for block, scores in cohort.scores(rng, common=False):
+        relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
+        times[:, block] = baseline.draw_times(rng, relative, stratum[block], left[block], right[block])
+    warn_past_follow_up(event.follow_up, extrapolate, times[np.isfinite(times)])
+    return _labelled(times, data.ids)
+
+
+def _labelled(times: np.ndarray, ids: np.ndarray) -> xr.DataArray:
+    coords = {"draw": np.arange(len(times)), "subject": labels(ids)}
+    return xr.DataArray(times, coords, ("draw", "subject"), name="event_time")

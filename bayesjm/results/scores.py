@@ -1,0 +1,113 @@
+"""Draw each subject's scores from their law given the parameters and the subject's data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from bayesjm.graph.arrays import map_arrays
+from bayesjm.graph.conditional import Sites, conditional
+from bayesjm.graph.hazard import integrate
+from bayesjm.graph.likelihood import censored_logp, complete_logp, log_relative_hazard
+from bayesjm.graph.observations import Observations
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.sites import fit_sites
+from bayesjm.graph.structure import Structure
+
+_STEPS = 8
+# The proposals are Student's t, since a curve of all zeros leaves its scores a long tail.
+_DEGREES = 4
+_CACHE_CELLS = 2**16
+
+
+def in_a_row(draws: Parameters) -> Parameters:
+    """Merge the leading axes, such as chain and draw, into one."""
+    leading = draws.eigenvalue.shape[:-1]
+    size = int(np.prod(leading))
+    return map_arrays(lambda _, each: each.reshape(size, *each.shape[len(leading) :]), draws)
+
+
+def evenly_spaced(draws: Parameters, count: int) -> Parameters:
+    """Take ``count`` draws from all along the chains, repeating some if there are fewer."""
+    row = in_a_row(draws)
+    return row[np.arange(count) * len(row.eigenvalue) // count]
+
+
+def batches(count: int, cells: int) -> Iterator[slice]:
+    """Cut ``count`` items of ``cells`` numbers each into runs that stay in the processor's cache."""
+    step = max(1, _CACHE_CELLS // max(cells, 1))
+    return (slice(begin, begin + step) for begin in range(0, count, step))
+
+
+def draw_scores(
+    structure: Structure,
+    observations: Observations,
+    point: Parameters,
+    draws: Parameters,
+    rng: np.random.Generator,
+    *,
+    common: bool = False,
+) -> np.ndarray:
+    """Draw standardised scores, of shape (draws..., p, subjects), given all that ``observations`` hold.
+
+    The draws are exact for Gaussian trajectories without the event. Otherwise they start from the normal
+    approximation, which is fitted at ``point``, and take independence Metropolis steps.
+
+    With ``common``, all subjects share one stratified set of random numbers. Averages over draws are
+    then more accurate and do not depend on a subject's position, but subjects are no longer independent.
+    """
+    p, n, row = structure.n_components, observations.n_subjects, in_a_row(draws)
+    count = len(row.eigenvalue)
+    scores = np.empty((count, p, n))
+    if p:
+        rows = sum(len(curve.value) for curve in observations.curves if curve.sums is None)
+        steps = _STEPS if rows or observations.event else 0
+        sites = fit_sites(observations, point)
+        shared = _noise(rng, (steps + 1, count, p, 1), stratified=True) if common else None
+        for batch in batches(count, n * max(rows, 2 * p)):
+            shape = (steps + 1, *scores[batch].shape)
+            noise = _noise(rng, shape) if shared is None else [each[:, batch] for each in shared]
+            scores[batch] = _metropolis(observations, sites, row[batch], *noise)
+    return scores.reshape(*draws.eigenvalue.shape[:-1], p, n)
+
+
+def _noise(rng: np.random.Generator, shape: tuple[int, ...], *, stratified: bool = False) -> list[np.ndarray]:
+    """Give a normal start and t proposals, by step, draw, component and subject; and log uniforms."""
+    if stratified:
+        cell = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None, None], shape), axis=1)
+        standard = ndtri((cell + rng.uniform(1e-9, 1 - 1e-9, shape)) / shape[1])
+    else:
+        standard = rng.standard_normal(shape)
+    each = (shape[0] - 1, shape[1], 1, shape[3])
+    standard[1:] *= np.sqrt(_DEGREES / rng.chisquare(_DEGREES, each))
+    return [standard, -rng.standard_exponential(each)[:, :, 0]]
+
+
+def _metropolis(
+    observations: Observations, sites: Sites, draws: Parameters, standard: np.ndarray, log_uniform: np.ndarray
+) -> np.ndarray:
+    normal = conditional(observations, sites, draws)
+    current = normal.scores(standard[0])
+    if not len(log_uniform):
+        return current
+    event, curves = observations.event, observations.without_event()
+    integrals = integrate(event.spans, draws.hazard) if event else None
+
+    def log_weight(scores: np.ndarray, z: np.ndarray) -> np.ndarray:
+        # A proposal far in the tail can overflow a Poisson mean or a hazard: its density is then 0.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            logp = complete_logp(curves, draws, scores)
+            if event and integrals:
+                risk = log_relative_hazard(event.covariates, draws, scores)
+                logp = logp + censored_logp(*integrals, risk, event.exact, event.interval)
+        log_proposal = -(_DEGREES + z.shape[-2]) / 2 * np.log1p((z * z).sum(axis=-2) / _DEGREES)
+        return np.fmax(logp, -np.inf) - log_proposal
+
+    weight = log_weight(current, standard[0])
+    for z, threshold in zip(standard[1:], log_uniform, strict=True):
+        proposed = normal.scores(z)
+        proposed_weight = log_weight(proposed, z)
+        accept = proposed_weight > weight + threshold
+        current = np.where(accept[:, None], proposed, current)
+        weight = np.where(accept, proposed_weight, weight)
+    return current

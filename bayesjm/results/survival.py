@@ -1,0 +1,126 @@
+"""Survival curves under many draws at once: their values, areas, quantiles and event times."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import exprel
+
+from bayesjm.graph.hazard import cumulative_hazard, integrate, invert_cumulative
+from bayesjm.graph.structure import Event
+
+QUANTITIES = ("survival", "risk", "restricted_mean")
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Draws of the baseline hazard, on the user's clock.
+
+    After the last follow-up the hazard keeps its last value if ``extrapolate`` is set, and is 0 if not.
+    """
+
+    event: Event
+    hazard: np.ndarray
+    extrapolate: bool
+
+    @property
+    def end(self) -> float:
+        """The time after which no event is predicted."""
+        return np.inf if self.extrapolate else self.event.follow_up
+
+    def between(self, lower: np.ndarray, upper: np.ndarray | float, stratum: np.ndarray) -> np.ndarray:
+        """Give ∫λ_0 over (lower, upper], by draw and subject; it is 0 where upper comes first."""
+        lower, upper = (
+            np.minimum(each, self.end) / self.event.follow_up for each in (lower, np.maximum(lower, upper))
+        )
+        return integrate(self.event.spline.spans(lower, upper, stratum), self.hazard)[0]
+
+    @cached_property
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """A fine grid of times, and Λ_0 on it by stratum, time and draw."""
+        spline = self.event.spline
+        later = np.geomspace(1, 1e12, 560) if self.extrapolate else []
+        grid = np.unique(np.r_[spline.edges, np.linspace(0, 1, 241), np.geomspace(1e-8, 1, 230), later])
+        totals = [cumulative_hazard(spline, self.hazard, grid, k).T for k in range(spline.n_strata)]
+        return grid * self.event.follow_up, np.array(totals, order="C")
+
+    def draw_times(
+        self,
+        rng: np.random.Generator,
+        relative: np.ndarray,
+        stratum: np.ndarray,
+        left: np.ndarray,
+        right: np.ndarray | float = np.inf,
+    ) -> np.ndarray:
+        """Draw event times in (left, right], for relative hazards by draw and subject."""
+        closed = np.isfinite(right)
+        within = self.between(left, np.where(closed, right, left), stratum) * relative
+        share = np.where(closed, -np.expm1(-within), 1)
+        further = -np.log1p(-rng.random(relative.shape) * share) / relative
+        total = self.between(np.zeros(len(left)), left, stratum) + further
+        time = invert_cumulative(self.event.spline, self.hazard, total, stratum) * self.event.follow_up
+        # Rounding alone can put a time outside its interval.
+        time = np.clip(time, np.nextafter(left, right), right)
+        return np.where(time > self.end, np.inf, time)
+
+
+@dataclass(frozen=True)
+class Survival:
+    """Some subjects' survival curves, given that each is event-free at its ``start``.
+
+    ``relative`` holds their relative hazards, by draw and subject.
+    """
+
+    baseline: Baseline
+    relative: np.ndarray
+    stratum: np.ndarray
+    start: np.ndarray
+
+    def values(self, quantity: str, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each time's position, with one of `QUANTITIES` there by draw and subject."""
+        if quantity == "restricted_mean":
+            yield from self._areas(times)
+            return
+        for k, time in enumerate(times):
+            total = self.baseline.between(self.start, time, self.stratum) * self.relative
+            yield k, np.exp(-total) if quantity == "survival" else -np.expm1(-total)
+
+    def _areas(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Integrate the curves, taking the hazard as constant between the points of a fine grid."""
+        event, last = self.baseline.event, times.max(initial=0)
+        shares = np.r_[np.linspace(0, 1, 65), np.geomspace(1e-4, 0.25, 36)]
+        reach = min(last, event.follow_up)
+        grid = np.unique(np.r_[shares * reach, times])
+        alive, area, before = np.ones_like(self.relative), np.zeros_like(self.relative), self.start
+        for time in grid:
+            after = np.maximum(self.start, time)
+            total = self.baseline.between(before, after, self.stratum) * self.relative
+            area += alive * exprel(-total) * (after - before)
+            alive, before = alive * np.exp(-total), after
+            for k in np.flatnonzero(times == time):
+                yield int(k), area + np.minimum(self.start, time)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        """Give the time at which each subject's mean curve falls to 1 − probability, or inf."""
+        grid, totals = self.baseline.table
+        relative = np.ascontiguousarray(self.relative.T)
+        spent = self.baseline.between(np.zeros(len(self.start)), self.start, self.stratum).T.copy()
+
+        def survival(index: np.ndarray) -> np.ndarray:
+            return np.exp(np.minimum(spent - totals[self.stratum, index], 0) * relative).mean(axis=1)
+
+        low, high = np.zeros(len(relative), int), np.full(len(relative), len(grid) - 1)
+        above, below = np.ones(len(relative)), survival(high)
+        reached = below <= 1 - probability
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            value = survival(middle)
+            early = value > 1 - probability
+            low, above = np.where(early, middle, low), np.where(early, value, above)
+            high, below = np.where(early, high, middle), np.where(early, below, value)
+        begin = np.maximum(grid[low], self.start)
+        # Within one step of the grid the curve is taken as exponential.
+        fall = np.log(above / np.maximum(below, 1e-300))
+        share = np.divide(np.log(above / (1 - probability)), fall, np.zeros(len(fall)), where=reached)
+        return np.where(reached, begin + share * (grid[high] - begin), np.inf)
