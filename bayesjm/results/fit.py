@@ -3,6 +3,7 @@
 import os
 
 from bayesjm.results import event_times, pointwise, prediction, predictive
+from bayesjm.results.accuracy import accuracy
 from bayesjm.results.contrast import contrast
 from bayesjm.results.record import Record
 from bayesjm.results.storage import read_tree
@@ -22,6 +23,7 @@ class Fit(Record):
     sample_prior_predictive = predictive.sample_prior_predictive
     compute_log_likelihood = pointwise.compute_log_likelihood
     loo = pointwise.loo
+    accuracy = accuracy
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

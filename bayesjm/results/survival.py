@@ -40,7 +40,7 @@ class Baseline:
     def table(self) -> tuple[np.ndarray, np.ndarray]:
         """A fine grid of times, and Λ_0 on it by stratum, time and draw."""
         spline = self.event.spline
-        later = np.geomspace(1, 1e12, 560) if self.extrapolate else []
+        later = np.geomspace(1, 1e12, 560 if self.extrapolate else 0)
         grid = np.unique(np.r_[spline.edges, np.linspace(0, 1, 241), np.geomspace(1e-8, 1, 230), later])
         totals = [cumulative_hazard(spline, self.hazard, grid, k).T for k in range(spline.n_strata)]
         return grid * self.event.follow_up, np.array(totals, order="C")

@@ -1,0 +1,155 @@
+"""K-fold cross-validation of a model's predictions of the event."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesjm import __version__
+from bayesjm.data import JointData
+from bayesjm.errors import InputError
+from bayesjm.graph.observations import covariate_arrays
+from bayesjm.inference.parallel import run_tasks
+from bayesjm.model import JointModel
+from bayesjm.results.accuracy import Accuracy, checked_horizons, held_out, judge, judged_outcomes
+from bayesjm.results.cohort import Seed, checked_count, generator, require_event
+
+
+def cross_validate(
+    model: JointModel,
+    *,
+    folds: int | ArrayLike = 5,
+    method: str = "nuts",
+    options: Mapping[str, Any] | None = None,
+    times: ArrayLike | None = None,
+    groups: int | None = None,
+    draws: int = 1000,
+    random_seed: Seed = None,
+    cores: int | None = None,
+    cluster: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+) -> Accuracy:
+    """Refit a model without each fold of subjects, and judge its predictions of their events.
+
+    Whatever the model chooses from data, such as knots or the number of components, is chosen again in
+    each fold. The held-out predictions are pooled and then judged as in `Fit.accuracy`.
+
+    Parameters
+    ----------
+    model : JointModel
+    folds : int or array_like
+        The number of folds, which are balanced for strata and censoring; or each subject's fold, such as
+        their site, or the ``fold`` column of an earlier result's ``subjects``.
+    method, options
+        As in `JointModel.fit`.
+    times, groups, draws
+        As in `Fit.accuracy`.
+    random_seed : int or Generator, optional
+        For the folds and the fits. Models with the same subjects, strata and seed get the same folds.
+    cores : int, optional
+        How many folds are fitted at once; all cores by default. The result does not depend on it.
+    cluster : distributed.Client or str, optional
+        A Dask client or scheduler address, used in place of local cores.
+    checkpoint : path, optional
+        A folder that keeps finished folds, so that the same call resumes. It needs ``random_seed``.
+    progressbar : bool
+
+    Returns
+    -------
+    Accuracy
+    """
+    if not isinstance(model, JointModel):
+        raise InputError(f"cross_validate refits, so it needs a JointModel, not a {type(model).__name__}.")
+    data, event = model.data, require_event(model._structure, "cross_validate")
+    if "random_seed" in (options or {}):
+        raise InputError("Give random_seed to cross_validate itself, which draws a seed for each fold.")
+    if checkpoint is not None and random_seed is None:
+        raise InputError("A checkpoint needs random_seed, or a second call would draw other folds.")
+    outcomes, rng = judged_outcomes(data, event.resolution), generator(random_seed)
+    horizons, draws = checked_horizons(times, outcomes, groups), checked_count("draws", draws)
+    stratum = covariate_arrays(event, data.table, data.ids)[1]
+    fold, names = _assign(folds, (outcomes.left, np.isfinite(outcomes.right), stratum), rng)
+    tasks = [(k, int(seed)) for k, seed in enumerate(rng.integers(2**31, size=len(names)))]
+
+    # The window is the whole cohort's, or a held-out subject could fall outside a fold's.
+    window = {part.name: part.window for part in model._structure.trajectories}
+    quiet = {"progressbar": False} | ({"cores": 1, "log_likelihood": False} if method == "nuts" else {})
+    job = _Job(
+        data, model._options | {"window": window}, method, quiet | dict(options or {}), fold, horizons, draws
+    )
+    results = run_tasks(
+        job,
+        tasks,
+        n_jobs=cores,
+        cluster=cluster,
+        checkpoint=checkpoint,
+        fingerprint=None if checkpoint is None else job.fingerprint(tasks),
+        progressbar=progressbar,
+        description="Folds",
+    )
+    risk, log_score = np.empty((len(horizons), data.n_subjects)), np.empty(data.n_subjects)
+    for k, result in enumerate(results):
+        risk[:, fold == k], log_score[fold == k] = result["risk"], result["log_score"]
+    judged = judge(data.ids, outcomes, horizons, risk, log_score, groups)
+    judged.subjects.insert(1, "fold", names[fold])
+    return judged
+
+
+def _assign(
+    folds: int | ArrayLike, keys: tuple[np.ndarray, ...], rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each subject's fold, numbered from 0, and the folds' names."""
+    n = len(keys[0])
+    if np.ndim(folds):
+        if np.shape(folds) != (n,):
+            raise InputError(f"folds must be a number, or hold one label for each of the {n} subjects.")
+        fold, names = pd.factorize(np.asarray(folds), sort=True)
+        if len(names) < 2 or (fold < 0).any():
+            raise InputError("folds needs at least two different labels, and none missing.")
+        return fold, names
+    count = checked_count("folds", folds, 2)
+    if count > n:
+        raise InputError(f"There are {count} folds but only {n} subjects.")
+    # Each run of similar subjects is dealt out to the folds in a fresh order.
+    order, fold = np.lexsort((rng.random(n), *keys)), np.empty(n, int)
+    fold[order] = rng.permuted(np.tile(np.arange(count), (-(-n // count), 1)), axis=1).ravel()[:n]
+    return fold, np.arange(1, count + 1)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All that a worker needs to fit without one fold and predict it."""
+
+    data: JointData
+    model_options: dict[str, Any]
+    method: str
+    options: dict[str, Any]
+    fold: np.ndarray
+    times: np.ndarray
+    draws: int
+
+    def __call__(self, task: tuple[int, int]) -> dict[str, np.ndarray]:
+        k, seed = task
+        try:
+            model = JointModel(self.data.subset(self.fold != k), **self.model_options)
+            fit = model.fit(self.method, self.options | {"random_seed": seed})
+            return held_out(fit, self.data.subset(self.fold == k), self.times, self.draws, seed)
+        except InputError as error:
+            raise InputError(f"With fold {k + 1} of {self.fold.max() + 1} held out: {error}") from None
+
+    def fingerprint(self, tasks: list[tuple[int, int]]) -> str:
+        settings = (__version__, self.model_options, self.method, sorted(self.options.items()), self.draws)
+        digest = hashlib.sha256(repr((settings, tasks, list(self.data.curves))).encode())
+        digest.update(self.data.table.to_csv().encode())
+        arrays = [
+            a for record in (self.data.outcomes, *self.data.curves.values()) for a in vars(record).values()
+        ]
+        for array in (self.fold, self.times, *arrays):
+            digest.update(b"" if array is None else array.tobytes())
+        return digest.hexdigest()
