@@ -40,7 +40,7 @@ def build_model(problem: Problem) -> pm.Model:
         point = place(chart, free)
         parameters, scores, score_jacobian = point.parameters, None, 0.0
         if chart.curves:
-            scores, score_jacobian = whitened_scores(observations, chart.sites, parameters, free[SCORES])
+            scores, score_jacobian = whitened_scores(observations, point.sites, parameters, free[SCORES])
             unit = pm.Data("score_unit", structure.score_unit)
             pm.Deterministic("eigenvalue", parameters.eigenvalue * unit**2)
             pm.Deterministic("score", scores.T * unit)

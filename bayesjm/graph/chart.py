@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesjm.graph.arrays import Array, join, namespace, softplus
-from bayesjm.graph.conditional import Sites
+from bayesjm.graph.conditional import Site, Sites
 from bayesjm.graph.parameters import Parameters, Smoothing, correlation_from
 from bayesjm.graph.stiefel import hemisphere_logp, reflect, uniform_logp
 
@@ -115,10 +115,17 @@ class CurveChart:
 
 @dataclass(frozen=True)
 class EventChart:
-    """The event's coordinates, with the arrays that its priors need."""
+    """The event's coordinates, with the arrays that its priors need.
+
+    The data fix effects averaged over the unseen part of the risk, so η and the log hazard grow with
+    it along a ridge. Their coordinates are divided by that growth; ``unseen`` is its value at the pilot.
+    Censoring intervals widen with it on the scale of the risk, and so do those subjects' sites.
+    """
 
     hazard: Ridge
     n_events: Array
+    censored: Array
+    unseen: Array
     penalised: Array
     to_level: Array
     to_rise: Array
@@ -160,12 +167,15 @@ class Point:
         From the coordinates to θ_μ, uniform Θ, √d, the nuisance parameters, β, the hazard and 1 / √h.
     log_hemisphere : array
         See `hemisphere_logp`.
+    sites : Sites
+        The working observations that whiten the scores there.
     """
 
     parameters: Parameters
     smoothing: Smoothing
     log_jacobian: Array
     log_hemisphere: Array
+    sites: Sites
 
 
 def place(chart: Chart, free: dict[str, Array]) -> Point:
@@ -182,6 +192,7 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
     h_mean = tuple(weight(f"log_mean_roughness_{i}") for i in range(len(chart.curves)))
     h_turn = tuple(weight(f"log_eigenfunction_roughness_{i}") for i in range(len(chart.curves)))
     means, eigenvectors, nuisances, eigenvalues, betas = [], [], [], [], []
+    unseen, sites = xp.ones(()), chart.sites
     for i, curve in enumerate(chart.curves):
         mean, jacobian = curve.mean.place(free[f"mean_free_{i}"], h_mean[i])
         eigenvalue, order_jacobian = _ordered(free[f"eigenvalue_free_{i}"], curve.turns.n_components)
@@ -199,6 +210,7 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
             precision = seen + eigenvalue[..., :1] / 10
             betas.append(curve.beta + free[f"beta_free_{i}"] / xp.sqrt(precision))
             jacobians.append(-0.5 * xp.log(precision).sum(axis=-1))
+            unseen = unseen + unseen_risk(betas[-1], eigenvalue, curve.strength)
         means.append(mean)
         eigenvectors.append(columns)
         nuisances.append(nuisance)
@@ -207,17 +219,26 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
 
     h_hazard = hazard = eta = beta = correlation = None
     if chart.event is not None:
-        h_hazard, eta = weight("log_hazard_roughness"), free["eta_free"]
-        hazard, jacobian = chart.event.hazard.place(free["hazard_free"], h_hazard)
-        jacobians.append(jacobian)
+        h_hazard, stretch = weight("log_hazard_roughness"), xp.sqrt(unseen / chart.event.unseen)[..., None]
+        hazard, jacobian = chart.event.hazard.place(free["hazard_free"], h_hazard * stretch[..., 0] ** 2)
+        hazard, eta = stretch * hazard, stretch * free["eta_free"]
+        jacobians += [jacobian, (hazard.shape[-1] + eta.shape[-1]) * xp.log(stretch[..., 0])]
         beta = join(betas or [eta[..., :0]])
+        if sites.event is not None:
+            looser = 1 + chart.event.censored * (1 / stretch - 1)
+            sites = Sites(sites.curves, Site(sites.event.weight * looser**2, sites.event.pull * looser))
     if len(chart.curves) > 1:
         correlation = correlation_from(free["correlation_free"], chart.owner)
     eigenvalue = join(eigenvalues or [beta])
     parameters = Parameters(
         tuple(means), tuple(eigenvectors), tuple(nuisances), eigenvalue, correlation, beta, eta, hazard
     )
-    return Point(parameters, Smoothing(h_mean, h_turn, h_hazard), sum(jacobians), sum(hemispheres))
+    return Point(parameters, Smoothing(h_mean, h_turn, h_hazard), sum(jacobians), sum(hemispheres), sites)
+
+
+def unseen_risk(beta: Array, eigenvalue: Array, strength: Array) -> Array:
+    """Give the rough variance of ξ'β given the trajectory, over that of a log exponential time."""
+    return (beta**2 * eigenvalue / (1 + eigenvalue * strength)).sum(axis=-1) / (np.pi**2 / 6)
 
 
 def _ordered(free: Array, n_components: int) -> tuple[Array, Array]:

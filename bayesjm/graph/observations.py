@@ -134,7 +134,9 @@ class Observations:
 def has_long_axis(name: str, rank: int) -> bool:
     """Tell, from its name under `map_arrays`, whether an array's last axis grows with the subjects."""
     short = ("design", "to_intercept", "to_slope") + ("gram",) * (rank == 2)
-    return not name.endswith(short) and (not name.startswith("chart") or "sites" in name or "score" in name)
+    return not name.endswith(short) and (
+        not name.startswith("chart") or "sites" in name or name.endswith(("score_free", "censored"))
+    )
 
 
 def observe(structure: Structure, data: JointData, *, event: bool = True) -> Observations:

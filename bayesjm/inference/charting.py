@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh, null_space
 
-from bayesjm.graph.chart import SCORES, Chart, CurveChart, EventChart, Ridge, Turns
+from bayesjm.graph.chart import SCORES, Chart, CurveChart, EventChart, Ridge, Turns, unseen_risk
 from bayesjm.graph.conditional import Site, conditional
 from bayesjm.graph.likelihood import functions_at_cells
 from bayesjm.graph.observations import Observations
@@ -20,13 +20,14 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
     parameters = pilot.parameters
     sites = fit_sites(observations, parameters)
     start: dict[str, np.ndarray] = {}
-    curves = []
+    curves, unseen = [], 1.0
     if structure.trajectories:
         covariance = conditional(observations, sites, parameters).covariance()
     for i, own in enumerate(structure.component_slices):
         site = cell_site(observations.curves[i], sites.curves[i], parameters.nuisance[i])
         curve = _curve_chart(structure, observations, pilot, i, site, covariance)
         curves.append(curve)
+        unseen += unseen_risk(curve.beta, parameters.eigenvalue[own], curve.strength)
         log_eigenvalue = np.log(parameters.eigenvalue[own])
         drops = np.maximum(-np.diff(log_eigenvalue), 0.2)
         start[f"mean_free_{i}"] = np.zeros_like(curve.roughness)
@@ -44,7 +45,13 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
         ridge = _ridge(pilot.hazard_information, spline.penalised, parameters.hazard, pilot.smoothing.hazard)
         n_events = np.array((observations.event.exact + observations.event.interval).sum())
         event = EventChart(
-            ridge, n_events, spline.penalised, spline.to_trend[:, ::2], spline.to_trend[:, 1::2]
+            ridge,
+            n_events,
+            1 - observations.event.exact,
+            np.array(unseen),
+            spline.penalised,
+            spline.to_trend[:, ::2],
+            spline.to_trend[:, 1::2],
         )
         start |= {"eta_free": parameters.eta, "hazard_free": np.zeros_like(parameters.hazard)}
     if parameters.correlation is not None:

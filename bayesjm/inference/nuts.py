@@ -81,12 +81,14 @@ class Nuts:
         point = place(problem.chart, free)
         scores = None
         if SCORES in free:
-            standard, parameters = free[SCORES][:, ::score_step], point.parameters[:, ::score_step]
+            thinned = {name: values[:, ::score_step] for name, values in free.items()}
+            standard = thinned[SCORES]
             scores, batch = np.empty(standard.shape), max(1, 2**14 // standard.shape[-1])
             for chain, begin in np.ndindex(len(x), -(-standard.shape[1] // batch)):
                 own = chain, slice(begin * batch, (begin + 1) * batch)
+                some = place(problem.chart, {name: values[own] for name, values in thinned.items()})
                 scores[own] = whitened_scores(
-                    problem.observations, problem.chart.sites, parameters[own], standard[own]
+                    problem.observations, some.sites, some.parameters, standard[own]
                 )[0]
         info = {
             "n_divergent": int(stats["diverging"].sum()),

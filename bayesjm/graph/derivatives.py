@@ -1,0 +1,132 @@
+"""The graph's own terms and their PyTensor derivatives, at many values of the scores at once.
+
+Maximum likelihood works in expanded form: the scores are divided by √d, and Θ and β multiplied by it.
+The likelihood's functions are the same ones that the PyMC model calls. Scores have shape
+(nodes, p, subjects), and ``shared`` is β, η, the hazard's coefficients and the couplings, end to end.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad, pushforward
+
+from bayesjm.graph.arrays import Array, map_arrays, named_arrays
+from bayesjm.graph.likelihood import complete_logp, latent_curve, subject_terms, value_logp
+from bayesjm.graph.observations import Observations, has_long_axis
+from bayesjm.graph.parameters import Parameters, correlation_from
+from bayesjm.native.merging import merged
+
+
+def symbolic(
+    name: str, arguments: dict[str, Any], fixed: dict[str, Any]
+) -> tuple[list[Any], list[Any], list[Any]]:
+    """Apply this module's function ``name`` to symbolic stand-ins for the arrays in ``arguments``.
+
+    Returns the inputs, the outputs, and the inputs whose last axis grows with the subjects.
+    """
+    stand_ins = map_arrays(lambda key, a: pt.tensor(key, dtype=a.dtype, shape=(None,) * a.ndim), arguments)
+    inputs = named_arrays(stand_ins)
+    long = [
+        each
+        for key, each in inputs.items()
+        if not key.startswith(("curves", "shared")) and has_long_axis(key, each.ndim)
+    ]
+    return list(inputs.values()), _FUNCTIONS[name](**stand_ins, **fixed), long
+
+
+def _with_shared(
+    observations: Observations, curves: Parameters, shared: Array, owner: tuple[int, ...]
+) -> Parameters:
+    parameters, at = curves, 0
+    if event := observations.event:
+        p, m, k = curves.eigenvalue.shape[0], event.covariates.shape[0], event.spans.to_slope.shape[0]
+        at = p + m + k
+        parameters = replace(
+            curves, beta=shared[..., :p], eta=shared[..., p : p + m], hazard=shared[..., p + m : at]
+        )
+    return replace(parameters, correlation=correlation_from(shared[..., at:], owner)) if owner else parameters
+
+
+def logp(
+    observations: Observations, curves: Parameters, shared: Array, scores: Array, owner: tuple[int, ...]
+) -> list[Array]:
+    """Give ℓ_C by node and subject."""
+    return [
+        pt.atleast_2d(complete_logp(observations, _with_shared(observations, curves, shared, owner), scores))
+    ]
+
+
+def gradient(
+    observations: Observations, curves: Parameters, shared: Array, scores: Array, owner: tuple[int, ...]
+) -> list[Array]:
+    """Give the gradient of ℓ_C, added up over nodes and subjects: θ_μ, Θ' and nuisance in turn, then ``shared``."""
+    (total,) = merged([logp(observations, curves, shared, scores, owner)[0].sum()])
+    each = [
+        part
+        for parts in zip(curves.mean, curves.eigenvectors, curves.nuisance, strict=True)
+        for part in parts
+    ]
+    return [slope.T for slope in grad(total, [*each, shared], disconnected_inputs="ignore")]
+
+
+def curve_derivatives(
+    observations: Observations, curves: Parameters, scores: Array, weights: Array, index: int
+) -> list[Array]:
+    """Differentiate one trajectory's term twice; X is linear in the curves, so derivatives in X suffice.
+
+    Returns the gradient in each subject's spline coefficients, by node; and the weighted sum of the
+    second derivative times each product of two of (1, scores), by time or cell. Then, for each nuisance
+    parameter: its gradient by node and subject, its mixed derivative likewise summed, and its Hessian row.
+    """
+    curve, nuisance = observations.curves[index], curves.nuisance[index]
+    latent = latent_curve(curve, curves, index, scores)
+    cells = value_logp(curve, latent, nuisance)
+    slope = grad(cells.sum(), latent)
+    factors = pt.concatenate([pt.ones_like(weights)[:, None], scores], axis=1)
+    weighted = factors * weights[:, None]
+
+    def total(values: Array) -> Array:
+        return values.sum(axis=(0, values.ndim - 1) if curve.slot is None else 0)
+
+    if curve.slot is None:
+        results = [curve.design.T @ slope]
+    else:
+        results = [(curve.design_by_row[:, curve.slot] * slope[:, None]).sum(axis=-2)]
+    results.append(
+        total(
+            (weighted[:, :, None] * factors[:, None])[..., None, :] * grad(slope.sum(), latent)[:, None, None]
+        )
+    )
+    for direction in np.eye(len(curve.family.nuisance)):
+        own = pushforward(cells, nuisance, pt.as_tensor(direction)).sum(axis=-2)
+        mixed = total(weighted[..., None, :] * grad(own.sum(), latent)[:, None])
+        results += [own, mixed, grad((own * weights).sum(), nuisance)]
+    return results
+
+
+def shared_derivatives(
+    observations: Observations,
+    curves: Parameters,
+    shared: Array,
+    scores: Array,
+    weights: Array,
+    owner: tuple[int, ...],
+) -> list[Array]:
+    """Give the gradient in ``shared`` by parameter, node and subject, and the weighted sum of the Hessians.
+
+    Each parameter gets a copy of the vector, so one forward and one reverse pass serve them all.
+    """
+    directions = pt.eye(shared.shape[0])
+    copies = directions * 0 + shared
+    terms = subject_terms(observations, _with_shared(observations, curves, copies[:, None], owner), scores)
+    slopes = pushforward(
+        sum(term for name, term in terms.items() if name != "trajectory_logp"), copies, directions
+    )
+    return [slopes, grad((slopes * weights).sum(), copies)]
+
+
+_FUNCTIONS: dict[str, Any] = {
+    each.__name__: each for each in (logp, gradient, curve_derivatives, shared_derivatives)
+}

@@ -1,0 +1,120 @@
+"""The graph's terms evaluated on a cohort, a block of subjects at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from bayesjm.data import JointData
+from bayesjm.graph.arrays import named_arrays
+from bayesjm.graph.conditional import Sites
+from bayesjm.graph.observations import Observations, observe
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.quadrature import default_orders, log_sum, score_nodes
+from bayesjm.graph.sites import fit_sites
+from bayesjm.graph.structure import Structure
+from bayesjm.inference.expansion import shared_vector
+from bayesjm.native.runtime import Call, compiled
+
+_BLOCK_SIZE = 1000
+# Nodes are taken a few at a time, so that the largest working array has about this many entries.
+_WORKING_SIZE = 2**16
+
+
+def observe_blocks(structure: Structure, data: JointData) -> list[Observations]:
+    """Lay the data out in blocks of subjects, which bounds the memory that any step needs."""
+    blocks = np.array_split(np.arange(data.n_subjects), -(-data.n_subjects // _BLOCK_SIZE))
+    return [observe(structure, data.subset(block)) for block in blocks]
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """One block's quadrature rule at some parameters.
+
+    Attributes
+    ----------
+    sites : Sites
+        What it was adapted with.
+    scores, weights, logp : ndarray
+        The nodes; their probabilities under each subject's conditional law; and ℓ_C at them.
+    marginal : ndarray
+        Each subject's observed-data log-likelihood.
+    """
+
+    sites: Sites
+    scores: np.ndarray
+    weights: np.ndarray
+    logp: np.ndarray
+    marginal: np.ndarray
+
+
+class Cohort:
+    """Subjects, with compiled functions from `bayesjm.graph.derivatives`. Parameters are in expanded form."""
+
+    def __init__(
+        self, structure: Structure, blocks: list[Observations], announce: Callable[[], Any] = lambda: None
+    ) -> None:
+        self.structure, self.blocks, self.announce = structure, blocks, announce
+        self._owner = tuple(structure.owner.tolist()) if len(structure.trajectories) > 1 else ()
+        self._families = [type(part.family).kernel.__qualname__ for part in structure.trajectories]
+        self._calls: dict[str, Call] = {}
+
+    def function(
+        self, name: str, block: Observations, wide: Parameters, index: int | None = None
+    ) -> Callable[..., list[np.ndarray]]:
+        """Fix a function's data and parameters; what is left takes the scores, and weights if it needs them."""
+        arguments: dict[str, Any] = {
+            "observations": block,
+            "curves": replace(wide, correlation=None, beta=None, eta=None, hazard=None),
+        }
+        fixed: dict[str, Any] = {"index": index}
+        if index is None:
+            arguments["shared"], fixed = shared_vector(self.structure, wide), {"owner": self._owner}
+        arrays = named_arrays(arguments)
+        kind = repr((name, self._families, fixed, [(key, a.ndim, a.dtype.str) for key, a in arrays.items()]))
+        leading = [np.asarray(each, order="C") for each in arrays.values()]
+
+        def evaluate(*rest: np.ndarray) -> list[np.ndarray]:
+            def graph() -> Any:
+                from bayesjm.graph.derivatives import symbolic
+
+                return symbolic(name, arguments | dict(zip(("scores", "weights"), rest, strict=False)), fixed)
+
+            if kind not in self._calls:
+                self._calls[kind] = Call(compiled(kind, graph, self.announce))
+            return self._calls[kind]([*leading, *rest])
+
+        return evaluate
+
+    def logp(self, block: Observations, wide: Parameters, scores: np.ndarray) -> np.ndarray:
+        """Give ℓ_C by node and subject."""
+        evaluate = self.function("logp", block, wide)
+        return np.concatenate([evaluate(scores[some])[0] for some in node_slices(block, len(scores))])
+
+    def gradient(self, block: Observations, wide: Parameters, scores: np.ndarray) -> np.ndarray:
+        """Give ℓ_C's gradient in the expanded vector, added up over nodes and subjects."""
+        evaluate = self.function("gradient", block, wide)
+        each = [np.concatenate(evaluate(scores[some]), axis=None) for some in node_slices(block, len(scores))]
+        return np.sum(each, axis=0)
+
+    def quadrature(self, wide: Parameters, near: list[Nodes] | None = None) -> list[Nodes]:
+        """Adapt each block's rule, starting from that of nearby parameters if there is one."""
+        rules = []
+        for i, block in enumerate(self.blocks):
+            sites = fit_sites(block, wide, near[i].sites if near else None, tolerance=0.03)
+            scores, log_weights = np.zeros((1, 0, block.n_subjects)), np.zeros(1)
+            if block.curves:
+                orders = default_orders(block, len(wide.eigenvalue), moments=True)
+                scores, log_weights = score_nodes(block, sites, wide, orders)
+            logp = self.logp(block, wide, scores)
+            marginal = log_sum(logp + log_weights)
+            rules.append(Nodes(sites, scores, np.exp(logp + log_weights - marginal), logp, marginal))
+        return rules
+
+
+def node_slices(block: Observations, n_nodes: int, depth: int | None = None) -> Iterator[slice]:
+    """Cut nodes into runs whose working arrays, ``depth`` entries a node and subject, stay in the cache."""
+    depth = depth or 4 + sum(len(curve.value) for curve in block.curves if curve.sums is None)
+    step = max(1, _WORKING_SIZE // (depth * block.n_subjects))
+    return (slice(begin, begin + step) for begin in range(0, n_nodes, step))
