@@ -1,12 +1,13 @@
 """Draw each subject's scores from their law given the parameters and the subject's data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import ndtri
 
 from bayesjm.graph.arrays import map_arrays
 from bayesjm.graph.conditional import Sites, conditional
+from bayesjm.graph.families import StudentT
 from bayesjm.graph.hazard import integrate
 from bayesjm.graph.likelihood import censored_logp, complete_logp, log_relative_hazard
 from bayesjm.graph.observations import Observations
@@ -14,7 +15,9 @@ from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Structure
 
-_STEPS = 8
+_STEPS = 7
+# Student-t values are not log-concave, and their normal approximation is too narrow near an outlier.
+_HEAVY_TAILED_STEPS = 35
 # The proposals are Student's t, since a curve of all zeros leaves its scores a long tail.
 _DEGREES = 4
 _CACHE_CELLS = 2**16
@@ -51,7 +54,8 @@ def draw_scores(
     """Draw standardised scores, of shape (draws..., p, subjects), given all that ``observations`` hold.
 
     The draws are exact for Gaussian trajectories without the event. Otherwise they start from the normal
-    approximation, which is fitted at ``point``, and take independence Metropolis steps.
+    approximation, which is fitted at ``point`` and recentred under each draw, and take independence
+    Metropolis steps.
 
     With ``common``, all subjects share one stratified set of random numbers. Averages over draws are
     then more accurate and do not depend on a subject's position, but subjects are no longer independent.
@@ -62,6 +66,8 @@ def draw_scores(
     if p:
         rows = sum(len(curve.value) for curve in observations.curves if curve.sums is None)
         steps = _STEPS if rows or observations.event else 0
+        if any(isinstance(curve.family, StudentT) for curve in observations.curves):
+            steps = _HEAVY_TAILED_STEPS
         sites = fit_sites(observations, point)
         shared = _noise(rng, (steps + 1, count, p, 1), stratified=True) if common else None
         for batch in batches(count, n * max(rows, 2 * p)):
@@ -87,27 +93,44 @@ def _metropolis(
     observations: Observations, sites: Sites, draws: Parameters, standard: np.ndarray, log_uniform: np.ndarray
 ) -> np.ndarray:
     normal = conditional(observations, sites, draws)
-    current = normal.scores(standard[0])
     if not len(log_uniform):
-        return current
+        return normal.scores(standard[0])
     event, curves = observations.event, observations.without_event()
     integrals = integrate(event.spans, draws.hazard) if event else None
 
-    def log_weight(scores: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def logp(position: np.ndarray) -> np.ndarray:
+        scores = normal.scores(position)
         # A proposal far in the tail can overflow a Poisson mean or a hazard: its density is then 0.
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            logp = complete_logp(curves, draws, scores)
+            total = complete_logp(curves, draws, scores)
             if event and integrals:
                 risk = log_relative_hazard(event.covariates, draws, scores)
-                logp = logp + censored_logp(*integrals, risk, event.exact, event.interval)
-        log_proposal = -(_DEGREES + z.shape[-2]) / 2 * np.log1p((z * z).sum(axis=-2) / _DEGREES)
-        return np.fmax(logp, -np.inf) - log_proposal
+                total = total + censored_logp(*integrals, risk, event.exact, event.interval)
+        return np.fmax(total, -np.inf)
 
-    weight = log_weight(current, standard[0])
-    for z, threshold in zip(standard[1:], log_uniform, strict=True):
-        proposed = normal.scores(z)
-        proposed_weight = log_weight(proposed, z)
+    centre, scale = _recentred(logp, standard.shape[-2])
+    positions = centre + scale * standard
+    log_proposals = -(_DEGREES + standard.shape[-2]) / 2 * np.log1p((standard**2).sum(axis=-2) / _DEGREES)
+    current, weight = positions[0], logp(positions[0]) - log_proposals[0]
+    for proposed, log_proposal, threshold in zip(positions[1:], log_proposals[1:], log_uniform, strict=True):
+        proposed_weight = logp(proposed) - log_proposal
         accept = proposed_weight > weight + threshold
         current = np.where(accept[:, None], proposed, current)
         weight = np.where(accept, proposed_weight, weight)
-    return current
+    return normal.scores(current)
+
+
+def _recentred(logp: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give a centre and scale along each whitened axis, from a parabola through three points on it.
+
+    The working observations were chosen at the estimate, so under a distant draw they miss the target.
+    """
+    steps = np.sqrt(3) * np.eye(size)[:, :, None]
+    at = logp(np.zeros((size, 1)))[:, None]
+    below, above = (np.stack([logp(sign * step) for step in steps], axis=1) for sign in (-1, 1))
+    usable = np.isfinite(at + below + above)
+    at, below, above = (np.where(usable, each, flat) for each, flat in ((at, 1.5), (below, 0), (above, 0)))
+    # The limits only keep the proposal sensible where the target is far from a parabola.
+    curvature = np.maximum((2 * at - above - below) / 3, 0.2)
+    centre = np.clip((above - below) / (2 * np.sqrt(3) * curvature), -6, 6)
+    return centre, np.maximum(curvature**-0.5, 0.5)
