@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from made_up_fits import WITH_EVENT, BruteForce, cohort, made_up_fit, model_of
+from known_truth import WITH_EVENT, BruteForce, cohort, made_up_fit, model_of
 from pandas.testing import assert_frame_equal
 from scipy import stats
 

@@ -3,7 +3,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pytest
-from made_up_fits import KINDS, BruteForce, made_up_fit
+from known_truth import KINDS, BruteForce, made_up_fit
 from scipy.special import logsumexp
 
 import bayesjm as bjm

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_up_fits import WITH_EVENT, BruteForce, cohort, made_up_fit
+from known_truth import WITH_EVENT, BruteForce, cohort, made_up_fit
 from pandas.testing import assert_frame_equal
 from scipy import stats
 from scipy.special import expit

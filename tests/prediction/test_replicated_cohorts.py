@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from made_up_fits import KINDS, BruteForce, cohort, made_up_fit
+from known_truth import KINDS, BruteForce, cohort, made_up_fit
 from scipy import stats
 
 import bayesjm as bjm

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from made_up_fits import KINDS, BruteForce, made_up_fit
+from known_truth import KINDS, BruteForce, made_up_fit
 
 from bayesjm.graph.observations import observe
 from bayesjm.results.scores import draw_scores, evenly_spaced
