@@ -75,7 +75,7 @@ def information(observations: Observations, sites: Sites, parameters: Parameters
     if observations.event is not None and sites.event is not None:
         beta, site = parameters.beta[..., None], sites.event
         pull = site.pull - site.weight * event_anchor(observations.event, parameters)
-        precision = precision + beta[..., None] * beta[..., None, :, :] * site.weight
+        precision = precision + beta[..., None] * beta[..., None, :, :] * site.weight[..., None, None, :]
         linear = linear + beta * pull[..., None, :]
     return precision, linear
 
