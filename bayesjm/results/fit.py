@@ -2,7 +2,7 @@
 
 import os
 
-from bayesjm.results import event_times, pointwise, prediction, predictive
+from bayesjm.results import checks, event_times, pointwise, prediction, predictive
 from bayesjm.results.accuracy import accuracy
 from bayesjm.results.contrast import contrast
 from bayesjm.results.record import Record
@@ -24,6 +24,10 @@ class Fit(Record):
     compute_log_likelihood = pointwise.compute_log_likelihood
     loo = pointwise.loo
     accuracy = accuracy
+    check_survival = checks.check_survival
+    check_trajectories = checks.check_trajectories
+    check_proportional_hazards = checks.check_proportional_hazards
+    residuals = checks.residuals
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
