@@ -17,6 +17,7 @@ from bayesjm.graph.families import family_named
 from bayesjm.graph.observations import check_window, resolved_bounds
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.structure import Event, Structure, Trajectory
+from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN, Weights, from_user_units
 from bayesjm.splines.hazard import HazardSpline, quantile_knots
 
 
@@ -75,6 +76,32 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def grid_axes(structure: Structure, grid: Any, fixed: Weights, n_subjects: int) -> dict[str, list[Any]]:
+    """Check the user's grid, and put it in the form of `Search.axes`."""
+    if not isinstance(grid, Mapping | None):
+        raise InputError(f'grid must be a dict such as {{"n_components": [1, 2, 3]}}, not {grid!r}.')
+    parts, axes = structure.trajectories, dict[str, list[Any]]()
+    valid = ["n_components", "h"] * bool(parts) + [HAZARD] * bool(structure.event)
+    for name, values in (grid or {}).items():
+        if name not in valid:
+            raise unknown_name("axis of the grid", name, valid)
+        if np.ndim(values) != 1 or not len(values) or np.asarray(values).dtype.kind not in "iuf":
+            raise InputError(f"The grid's {name} must be a list of numbers, not {values!r}.")
+        values = np.unique(values).tolist()
+        if name == "n_components":
+            most = min([part.n_basis for part in parts] + [n_subjects]) - 1
+            if max(whole_number("The grid's n_components", count, 1) for count in values) > most:
+                raise InputError(f"The basis and the subjects allow at most {most} components.")
+            check_limit("components", values[-1] * len(parts))
+            axes[name] = [(count,) * len(parts) for count in values]
+            continue
+        kinds = (MEAN, EIGENFUNCTION) if name == "h" else (HAZARD,)
+        axes[name] = [from_user_units(structure, dict.fromkeys(kinds, value)) for value in values]
+        if axes[name][0].keys() & fixed.keys():
+            raise InputError(f"{name} is both in the grid and fixed by smoothing; give it in one place.")
+    return axes
 
 
 def by_trajectory(option: str, value: Any, names: list[str], default: Any) -> list[Any]:

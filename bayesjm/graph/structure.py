@@ -86,6 +86,12 @@ class Structure:
         return len(self.owner)
 
     @property
+    def component_counts(self) -> int | dict[str, int]:
+        """p, or each trajectory's share of it by name if there are several."""
+        counts = {part.name: part.n_components for part in self.trajectories}
+        return counts if len(counts) > 1 else self.n_components
+
+    @property
     def component_slices(self) -> list[slice]:
         """Where each trajectory's components lie among the p."""
         ends = np.cumsum([0] + [part.n_components for part in self.trajectories]).tolist()

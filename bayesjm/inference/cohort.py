@@ -23,9 +23,9 @@ _WORKING_SIZE = 2**16
 
 
 def observe_blocks(structure: Structure, data: JointData) -> list[Observations]:
-    """Lay the data out in blocks of subjects, which bounds the memory that any step needs."""
-    blocks = np.array_split(np.arange(data.n_subjects), -(-data.n_subjects // _BLOCK_SIZE))
-    return [observe(structure, data.subset(block)) for block in blocks]
+    """Deal the subjects out into blocks, which bounds the memory that any step needs."""
+    count = -(-data.n_subjects // _BLOCK_SIZE)
+    return [observe(structure, data.subset(np.arange(k, data.n_subjects, count))) for k in range(count)]
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def paper_degrees_of_freedom(state: State) -> float:
         terms = event.spline.design(np.where(np.isfinite(right), (left + right) / 2, left))[:, 2:]
         for own in (terms[stratum == each] for each in range(event.spline.n_strata)):
             total += _smoother_trace(own.T @ own, np.full(terms.shape[1], smoothing.hazard))
-        total += len(event.scale) + structure.n_components
+        total += len(state.parameters.eta) + structure.n_components
     return total
 
 

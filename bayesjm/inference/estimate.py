@@ -11,6 +11,9 @@ from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.smoothing import Weights
 
+#: What to warn of: the warning's class and its sentence.
+type Finding = tuple[type[BayesjmWarning], str]
+
 #: The fraction of a standard error by which `Estimate.tangents` step.
 TANGENT_STEP = 1e-4
 
@@ -40,7 +43,7 @@ class Estimate:
     sample_stats, tables, info : dict
         The sampler's statistics, any tables such as the history, and plain facts about the run.
     problems : list
-        What to warn of, as (warning class, sentence).
+        What to warn of.
     """
 
     method: str
@@ -54,4 +57,4 @@ class Estimate:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
-    problems: list[tuple[type[BayesjmWarning], str]] = field(default_factory=list)
+    problems: list[Finding] = field(default_factory=list)

@@ -64,6 +64,8 @@ class Tangent:
         The number of coordinates.
     is_turn : ndarray of bool
         Which of them are angles.
+    sd_positions, shared_positions : list of int
+        Where √d is among them, and `shared_vector`.
     """
 
     def __init__(self, structure: Structure, centre: Parameters) -> None:
@@ -80,6 +82,8 @@ class Tangent:
         self.is_turn = np.zeros(self.size, bool)
         for where in self._slices[1:-1:4]:
             self.is_turn[where] = True
+        self.sd_positions = [k for where in self._slices[2:-1:4] for k in range(where.start, where.stop)]
+        self.shared_positions = list(range(self._slices[-1].start, self.size))
 
     def moved(self, step: np.ndarray) -> Parameters:
         """Give the parameters after a step, or after many along leading axes. Θ stays orthonormal."""
@@ -107,6 +111,11 @@ class Tangent:
                 result, correlation=signs * correlation_from(shared, tuple(self.structure.owner))
             )
         return result
+
+    def angles(self, index: int, change: np.ndarray) -> np.ndarray:
+        """Give the turns that make a small change to one trajectory's Θ', of shape (..., p, q)."""
+        turns = self._turns[index]
+        return np.tensordot(change, turns, ((-2, -1), (1, 2))) / (turns**2).sum(axis=(1, 2))
 
     def jacobian(self) -> np.ndarray:
         """Give the derivative of the expanded vector (θ_μ, W', nuisance, …, shared) in these coordinates."""

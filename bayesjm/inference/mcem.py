@@ -53,9 +53,9 @@ def run_mcem(
         noise = whitened.var(axis=0, ddof=1).sum() / len(gradients)
         following, level = state.climbed(gradients.mean(axis=0), min(noise, 1) + 0.02 * (step < 1), level)
         within_noise = step <= 3 * error + tolerance
-        converged = within_noise and error <= tolerance
         state = following or state
-        if converged:
+        converged = within_noise and error <= tolerance and not state.has_run_away
+        if converged or state.has_run_away or (n_draws == _MOST_DRAWS and within_noise):
             break
         if step <= 6 * error + 1 or following is None:
             wanted = 1.3 * (error / tolerance) ** 2

@@ -12,6 +12,8 @@ from bayesjm.inference.louis import louis
 
 # An angle cannot be uncertain by more than a turn, however little the data say of a vanishing component.
 _TURN_INFORMATION = 0.1
+# Past this log hazard ratio for one standard deviation, the event has become a function of the risk.
+_LARGEST_EFFECT = 12
 _DAMPINGS = (0, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 100, 1e4)
 
 
@@ -76,6 +78,17 @@ class State:
         """Whether the objective curves down in every direction."""
         return bool(self._spectrum[0].min() > 0)
 
+    @property
+    def has_run_away(self) -> bool:
+        """Whether an effect on the hazard is on its way to infinity."""
+        wide = self.wide
+        return wide.hazard is not None and bool((np.abs([*wide.beta, *wide.eta]) > _LARGEST_EFFECT).any())
+
+    @cached_property
+    def distance(self) -> float:
+        """The length of the Newton step, in standard errors."""
+        return float(np.linalg.norm(self.root().T @ self.gradient()))
+
     def root(self, damping: float = 0) -> np.ndarray:
         """Give a root of the inverse information, made positive; damping bends steps towards EM's."""
         values, vectors = self._spectrum
@@ -89,29 +102,33 @@ class State:
         return state if np.isfinite(state.objective) else None
 
     def climbed(self, gradient: np.ndarray, slack: float, level: int = 0) -> tuple["State | None", int]:
-        """Take the least damped step that loses at most ``slack``, trying from ``level``; give its level too."""
+        """Take the least damped step, from ``level`` on, that loses at most ``slack``; give its level too."""
         for trial in range(max(level - 2, 0), len(_DAMPINGS)):
             root = self.root(_DAMPINGS[trial])
             step = root @ (root.T @ gradient)
             if np.abs(step[self.tangent.is_turn]).max(initial=0) > 1:
                 continue
             state = self.after(step)
-            if state is not None and state.objective >= self.objective - slack:
+            if state is None:
+                continue
+            # The rule moves with the parameters, which shifts the objective by its small error. Near
+            # the peak that can outweigh the gain, and a shorter Newton step is then the better sign.
+            loss = self.objective - state.objective
+            if loss <= slack or (loss < 1 and self.is_peak and state.distance < self.distance / 2):
                 return state, trial
         return None, level
 
 
-def maximise(state: State, *, tolerance: float = 0.03, max_iterations: int = 60) -> tuple[State, bool]:
+def maximise(state: State, *, tolerance: float = 0.05, max_iterations: int = 50) -> tuple[State, bool]:
     """Climb with the quadrature's gradient until the maximum is within ``tolerance`` standard errors."""
     level = 0
     for _ in range(max_iterations):
-        gradient = state.gradient()
-        distance = float(np.linalg.norm(state.root().T @ gradient))
-        if distance < tolerance:
+        if state.has_run_away:
+            break
+        if state.distance < tolerance:
             return state, True
-        # The rule moves with the parameters, which shifts the objective by its small error.
-        following, level = state.climbed(gradient, 0.02 if distance < 1 else 0, level)
+        following, level = state.climbed(state.gradient(), 0.02 * (state.distance < 1), level)
         if following is None:
-            return state, distance < 10 * tolerance
+            break
         state = following
     return state, False

@@ -43,11 +43,30 @@ class Pilot:
     hazard_information: np.ndarray | None
 
 
+@dataclass(frozen=True)
+class Fpca:
+    """One trajectory's rough functional PCA.
+
+    Attributes
+    ----------
+    parameters : Parameters
+        The estimates.
+    weights, scores : ndarray
+        (h_μ, h_ψ), and each subject's expected scores.
+    df : float
+        The effective number of parameters.
+    """
+
+    parameters: Parameters
+    weights: np.ndarray
+    scores: np.ndarray
+    df: float
+
+
 def pilot_estimate(structure: Structure, observations: Observations) -> Pilot:
     """Run a penalised FPCA on each trajectory, then regress the event on the uncertain scores."""
-    parts = [
-        _fpca(part, curve) for part, curve in zip(structure.trajectories, observations.curves, strict=True)
-    ]
+    fits = [pilot_fpca(*each) for each in zip(structure.trajectories, observations.curves, strict=True)]
+    parts = [(fit.parameters, fit.weights, fit.scores) for fit in fits]
     parameters = Parameters(
         mean=tuple(each.mean[0] for each, _, _ in parts),
         eigenvectors=tuple(each.eigenvectors[0] for each, _, _ in parts),
@@ -81,7 +100,7 @@ def weighted_gram(curve: CurveArrays, weights: np.ndarray) -> np.ndarray:
     return np.block([[curve.design.T @ (curve.design * w[:, None]) for w in row] for row in weights])
 
 
-def _fpca(part: Trajectory, curve: CurveArrays) -> tuple[Parameters, np.ndarray, np.ndarray]:
+def pilot_fpca(part: Trajectory, curve: CurveArrays) -> Fpca:
     """Run parameter-expanded EM on the working observations, choosing the smoothing as it goes."""
     observations, roughness = Observations((curve,), None), part.basis.roughness
     parameters = _first_guess(part, curve)
@@ -112,7 +131,9 @@ def _fpca(part: Trajectory, curve: CurveArrays) -> tuple[Parameters, np.ndarray,
         floor = min(0.05 / site.weight.sum(axis=0).mean(), 1.0) * 0.8 ** np.arange(len(sd))
         eigenvalue = np.maximum(sd**2, floor)
         parameters = Parameters((rows[0] + centre @ rows[1:],), (columns,), (nuisance,), eigenvalue)
-    return parameters, weights, conditional(observations, sites, parameters).mean
+    rotations = part.n_components * (part.n_components - 1) / 2
+    df = float((1 - penalty * np.diag(inverse)).sum()) - rotations + len(nuisance)
+    return Fpca(parameters, weights, conditional(observations, sites, parameters).mean, df)
 
 
 def _first_guess(part: Trajectory, curve: CurveArrays) -> Parameters:

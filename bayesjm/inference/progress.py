@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
 
 from tqdm import tqdm
 
@@ -13,8 +14,8 @@ def say(message: str, shown: bool) -> None:
 
 
 def compiling(shown: bool) -> Callable[[], None]:
-    """Give the function that announces a compilation."""
-    return lambda: say("Compiling for this kind of model; the result is kept for later fits.", shown)
+    """Give the function that announces compilation, once."""
+    return cache(lambda: say("Compiling for this kind of model; the result is kept for later fits.", shown))
 
 
 def bar(description: str, total: int | None, shown: bool) -> tqdm:

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
@@ -27,6 +28,7 @@ WORKSPACE, WORKSPACE_BYTES, MISMATCH, FIRST_INPUT = range(4)
 type GraphMaker = Callable[[], tuple[Sequence[Any], Sequence[Any], Collection[Any]]]
 
 _loaded: dict[str, "Compiled"] = {}
+_waits: list[float] = []
 
 
 @cache
@@ -119,6 +121,7 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
     """Give the code for the graph that ``kind`` describes, compiling it unless it is cached."""
     if kind in _loaded:
         return _loaded[kind]
+    began = time.perf_counter()
 
     def build() -> tuple[bytes, dict[str, Any]]:
         announce()
@@ -137,7 +140,13 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
         warnings.warn(message, BayesjmWarning, stacklevel=2)
         parts = build()
     _loaded[kind] = Compiled(*parts)
+    _waits.append(time.perf_counter() - began)
     return _loaded[kind]
+
+
+def running_time() -> float:
+    """Read a clock, in seconds, that stands still while code is compiled or loaded."""
+    return time.perf_counter() - sum(_waits)
 
 
 def _read(path: Path) -> tuple[bytes, dict[str, Any]] | None:

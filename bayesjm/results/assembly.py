@@ -10,6 +10,7 @@ import xarray as xr
 from bayesjm import __version__
 from bayesjm.data import JointData
 from bayesjm.graph.arrays import map_arrays
+from bayesjm.graph.flat import flatten
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.priors import Priors
 from bayesjm.inference.estimate import TANGENT_STEP, Estimate
@@ -71,8 +72,8 @@ def assemble(estimate: Estimate, data: JointData, priors: Priors) -> xr.DataTree
         )
     statistics = estimate.sample_stats or {"diverging": np.zeros(shape, bool)}
     groups["sample_stats"] = tree.sampled({name: ([], values) for name, values in statistics.items()})
-    groups["standardised"] = tree.sampled({"draws": (["coordinate"], tree.flatten(draws))})
-    groups["standardised"]["point"] = ("coordinate", tree.flatten(point))
+    groups["standardised"] = tree.sampled({"draws": (["coordinate"], flatten(draws))})
+    groups["standardised"]["point"] = ("coordinate", flatten(point))
     groups |= {f"table_{name}": tree.table_group(table) for name, table in tables.items()}
 
     typical = {key: float(np.median(weight)) for key, weight in weights.items()}

@@ -7,12 +7,11 @@ from bayesjm.errors import BayesjmWarning, ConvergenceWarning, IdentifiabilityWa
 from bayesjm.graph.hazard import cumulative_hazard
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Structure
+from bayesjm.inference.estimate import Finding
 from bayesjm.results.quantities import trajectory_curve
 from bayesjm.results.summary import chain_diagnostics
 
 LARGEST_R_HAT, SMALLEST_ESS, LARGEST_DIVERGENT_SHARE = 1.01, 400, 0.001
-
-type Finding = tuple[type[BayesjmWarning], str]
 
 
 def alignment_free_diagnostics(structure: Structure, draws: Parameters) -> pd.DataFrame:

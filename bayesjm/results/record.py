@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesjm.data import JointData
 from bayesjm.errors import InputError, unknown_name
+from bayesjm.graph.flat import unflatten
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.structure import Structure
@@ -56,18 +57,13 @@ class Record:
 
     @property
     def priors(self) -> Priors:
-        """The model's priors; only NUTS and the Laplace approximation use them."""
+        """The model's priors; only NUTS uses them."""
         return Priors.from_dict(self._stored["priors"])
 
     @property
     def n_components(self) -> int | dict[str, int]:
         """The number of components, by name if there are several trajectories."""
-        parts = self._structure.trajectories
-        return (
-            {part.name: part.n_components for part in parts}
-            if len(parts) > 1
-            else self._structure.n_components
-        )
+        return self._structure.component_counts
 
     @property
     def seconds(self) -> float:
@@ -96,12 +92,12 @@ class Record:
     @cached_property
     def _draws(self) -> Parameters:
         """The aligned, standardised parameters, by chain and draw."""
-        return tree.unflatten(self._structure, self.idata["standardised"]["draws"].to_numpy())
+        return unflatten(self._structure, self.idata["standardised"]["draws"].to_numpy())
 
     @cached_property
     def _point(self) -> Parameters:
         """The estimate; for NUTS, the posterior mean with Θ made orthonormal."""
-        return tree.unflatten(self._structure, self.idata["standardised"]["point"].to_numpy())
+        return unflatten(self._structure, self.idata["standardised"]["point"].to_numpy())
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates in the user's units.

@@ -1,0 +1,153 @@
+"""Methods that maximise the joint likelihood: MCEM, and the quick Laplace approximation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjm.data import JointData
+from bayesjm.errors import ConvergenceWarning, IdentifiabilityWarning, name_some
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.structure import Structure
+from bayesjm.inference.cohort import observe_blocks
+from bayesjm.inference.criteria import criteria
+from bayesjm.inference.estimate import Finding
+from bayesjm.inference.mcem import run_mcem
+from bayesjm.inference.newton import State, maximise
+from bayesjm.inference.progress import bar
+from bayesjm.inference.selection import Search, Selection, select
+from bayesjm.inference.smoothing import Weights, as_weights
+
+# A standard error above this, on the log hazard ratio for one standard deviation, is no estimate at all.
+_LARGEST_ERROR = 10
+# A normal likelihood falls by 2 at two standard errors; these bounds allow a third's error in the width.
+_NORMAL_FALL = (2 / 1.5**2, 2 * 1.5**2)
+
+
+@dataclass
+class Maximum:
+    """A point estimate with its normal approximation.
+
+    Attributes
+    ----------
+    structure, point, weights
+        The model, the estimate and the smoothing.
+    size, moved : int, callable
+        ``moved`` maps that many standard normal numbers (the last axis) to parameters around the estimate.
+    problems, tables, info
+        As in `Estimate`.
+    """
+
+    structure: Structure
+    point: Parameters
+    weights: Weights
+    size: int
+    moved: Callable[[np.ndarray], Parameters]
+    problems: list[Finding] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    info: dict[str, Any] = field(default_factory=dict)
+
+
+def by_quadrature(structure: Structure, data: JointData, search: Search) -> Maximum:
+    """Maximise the penalised observed-data likelihood directly."""
+    selection = select(structure, observe_blocks(structure, data), search)
+    return describe(*maximise(selection.state), selection)
+
+
+def by_mcem(
+    structure: Structure,
+    data: JointData,
+    search: Search,
+    *,
+    rng: np.random.Generator,
+    tolerance: float,
+    max_iterations: int,
+) -> Maximum:
+    """Maximise it by Monte Carlo EM; with no scores there is nothing to draw."""
+    if not structure.trajectories:
+        return by_quadrature(structure, data, search)
+    selection = select(structure, observe_blocks(structure, data), search)
+    with bar("MCEM", None, search.workers.progressbar) as progress:
+        state, converged, history = run_mcem(
+            selection.state, rng, tolerance=tolerance, max_iterations=max_iterations, advance=progress.update
+        )
+    maximum = describe(state, converged, selection)
+    maximum.tables["history"] = history
+    maximum.info |= {"iterations": len(history), "acceptance": float(history.acceptance.iloc[-1])}
+    return maximum
+
+
+def by_laplace(structure: Structure, data: JointData, search: Search) -> Maximum:
+    """Maximise it directly, and test how nearly normal it is around the maximum."""
+    selection = select(structure, observe_blocks(structure, data), search)
+    state, converged = maximise(selection.state, tolerance=0.1)
+    maximum, root = describe(state, converged, selection), state.root()
+    rows = []
+    for name, at in _main_coordinates(state).items():
+        step = 2 * root @ root[at] / np.linalg.norm(root[at])
+        ends = (state.after(-step), state.after(step))
+        rows.append([name, *(np.inf if end is None else state.objective - end.objective for end in ends)])
+    table = maximum.tables["normality"] = pd.DataFrame(rows, columns=["parameter", "below", "above"])
+    skewed = table.parameter[~(table.below.between(*_NORMAL_FALL) & table.above.between(*_NORMAL_FALL))]
+    if len(skewed):
+        maximum.problems.append((
+            ConvergenceWarning,
+            f"Do not trust the Laplace approximation: the likelihood is far from normal in "
+            f'{name_some(skewed)} (see fit.tables["normality"]). Use NUTS.',
+        ))  # fmt: skip
+    return maximum
+
+
+def describe(state: State, converged: bool, selection: Selection, known: Sequence[str] = ()) -> Maximum:
+    """Wrap the state where a climb ended; ``known`` names any scores that lead the covariates."""
+    structure, root, tangent = state.cohort.structure, state.root(), state.tangent
+    errors = {name: float(np.linalg.norm(root[at])) for name, at in _main_coordinates(state, known).items()}
+    sds = dict(zip(structure.component_names, np.sqrt(state.parameters.eigenvalue), strict=True))
+    vanishing = [name for name, sd in sds.items() if not sd > 2 * errors[f"eigenvalue[{name}]"]]
+    loose = [name for name, error in errors.items() if name.startswith("eta") and error > _LARGEST_ERROR]
+    problems = list(selection.problems)
+    if state.has_run_away or loose:
+        cause = (
+            f"The data cannot bound {name_some(loose)}, as when nobody in a group has the event. Merge groups"
+            if loose
+            else "A log hazard ratio grows without limit. Try fewer components or a smaller hazard_variance"
+        )
+        problems.append((
+            ConvergenceWarning,
+            f"The likelihood has no finite maximum, so do not report these estimates. {cause}, or use NUTS, "
+            "whose priors keep effects finite.",
+        ))  # fmt: skip
+    elif not converged or not (state.is_peak or vanishing):
+        problems.append((
+            ConvergenceWarning,
+            "The fit did not converge to a maximum of the likelihood. Do not report these estimates. Try "
+            "fewer components, more smoothing, more iterations, or NUTS.",
+        ))  # fmt: skip
+    if vanishing:
+        problems.append((
+            IdentifiabilityWarning,
+            f"The variance of component {name_some(vanishing)} cannot be told from zero, so its eigenfunction "
+            "and β mean little, and it may act as a frailty that inflates η. Try fewer components.",
+        ))  # fmt: skip
+    return Maximum(
+        structure,
+        state.parameters,
+        as_weights(state.smoothing),
+        tangent.size,
+        lambda standard: tangent.moved(standard @ root.T),
+        problems,
+        {} if selection.table is None else {"selection": selection.table},
+        dict(criteria(state)),
+    )
+
+
+def _main_coordinates(state: State, known: Sequence[str] = ()) -> dict[str, int]:
+    """Give the position, among the free coordinates, of each √d, β√d and η."""
+    structure, tangent = state.cohort.structure, state.tangent
+    names = [f"eigenvalue[{name}]" for name in structure.component_names]
+    if structure.event:
+        names += [f"beta[{name}]" for name in structure.component_names] + list(known)
+        names += [f"eta[{name}]" for name in structure.event.design.names]
+    return dict(zip(names, [*tangent.sd_positions, *tangent.shared_positions], strict=False))

@@ -1,0 +1,170 @@
+"""Choose p, h and σ_b² on a grid, by an information criterion."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesjm.errors import IdentifiabilityWarning
+from bayesjm.graph.flat import flatten, unflatten
+from bayesjm.graph.observations import Observations
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.structure import Structure
+from bayesjm.inference.cohort import Cohort
+from bayesjm.inference.criteria import criteria
+from bayesjm.inference.estimate import Finding
+from bayesjm.inference.newton import State, maximise
+from bayesjm.inference.pilot import pilot_estimate
+from bayesjm.inference.progress import compiling
+from bayesjm.inference.smoothing import HAZARD, Weights, as_smoothing, as_weights, to_user_units
+from bayesjm.inference.workers import Workers
+from bayesjm.native.runtime import running_time
+
+# The default grid, as multiples of the pilot's weights; steps of equal ratio are free of units.
+_FACTORS = 8.0 ** np.arange(-2, 3)
+# At the default grid's edge, a criterion that falls by less than this has levelled off.
+_LEVEL = 0.5
+
+
+@dataclass(frozen=True)
+class Search:
+    """What to fix, and what to try.
+
+    Attributes
+    ----------
+    fixed : dict
+        Standardised weights that are not searched.
+    criterion : str or None
+        None keeps the pilot's weights.
+    axes : dict
+        The user's own values: for ``n_components``, each trajectory's count; for ``h`` and
+        ``hazard_variance``, standardised weights. Each is in rising order.
+    start : Parameters or None
+        Where to begin, in place of the pilot. Every weight must then be fixed.
+    workers : Workers
+    """
+
+    fixed: Weights
+    criterion: str | None = None
+    axes: Mapping[str, list[Any]] = field(default_factory=dict)
+    start: Parameters | None = None
+    workers: Workers = field(default_factory=Workers)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The state to go on from, the table of all that were tried, and what to warn of."""
+
+    state: State
+    table: pd.DataFrame | None
+    problems: list[Finding]
+
+
+def select(structure: Structure, blocks: list[Observations], search: Search, name: str = "grid") -> Selection:
+    """Maximise the likelihood at each grid point, and give the best.
+
+    With one grid point nothing is maximised, and the state is that of the start.
+    """
+    announce = compiling(search.workers.progressbar)
+    if search.start is not None:
+        return Selection(State(Cohort(structure, blocks), search.start, as_smoothing(search.fixed)), None, [])
+    counts = search.axes.get("n_components", [tuple(part.n_components for part in structure.trajectories)])
+    lines, seconds = [], 0.0
+    for k, each in enumerate(map(structure.with_components, counts)):
+        pilot = pilot_estimate(each, blocks[0])
+        centre = as_weights(pilot.smoothing) | search.fixed
+        curves, hazards = (_axis(kind, centre, search) for kind in ("h", HAZARD))
+        middle = as_smoothing(centre | curves[len(curves) // 2] | hazards[len(hazards) // 2])
+        began, state = running_time(), State(Cohort(each, blocks, announce), pilot.parameters, middle)
+        if len(counts) * len(curves) * len(hazards) == 1:
+            return Selection(state, None, [])
+        peak, found = maximise(state)
+        seconds += (running_time() - began) * len(curves) * len(hazards) / 2
+        start = peak.parameters if found else pilot.parameters
+        lines += [_Line(each, start, [centre | h | b for b in hazards], (k, i)) for i, h in enumerate(curves)]
+
+    key = [(line.position, line.weights) for line in lines]
+    results = search.workers.run(name, _Walk(blocks), lines, seconds=seconds, key=key)
+    points = [(line, j) for line in lines for j in range(len(line.weights))]
+    found_at = [row for result in results for row in result["rows"]]
+    table = pd.DataFrame(_label(line.structure, line.weights[j]) for line, j in points)
+    table = table.join(pd.DataFrame(found_at).drop(columns="point"))
+    # A point without a maximum has no criterion to speak of, so it wins only if all are such.
+    usable = table.converged if table.converged.any() else np.isfinite(table[search.criterion])
+    values = table[search.criterion].where(usable, np.inf).to_numpy()
+    best = int(values.argmin())
+    table["selected"] = table.index == best
+    line, j = points[best]
+    parameters = unflatten(line.structure, np.asarray(found_at[best]["point"]))
+    state = State(Cohort(line.structure, blocks, announce), parameters, as_smoothing(line.weights[j]))
+    cube = values.reshape(len(counts), -1, len(line.weights))
+    return Selection(state, table, _edge_findings(cube, (*line.position, j), search))
+
+
+def _axis(kind: str, centre: Weights, search: Search) -> list[Weights]:
+    if kind in search.axes:
+        return search.axes[kind]
+    keys = [key for key in centre if (key[0] == HAZARD) == (kind == HAZARD) and key not in search.fixed]
+    if not keys or search.criterion is None:
+        return [{}]
+    # σ_b² is the inverse of its weight.
+    factors = 1 / _FACTORS if kind == HAZARD else _FACTORS
+    return [{key: float(centre[key]) * factor for key in keys} for factor in factors]
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The grid points that differ in σ_b² alone."""
+
+    structure: Structure
+    start: Parameters
+    weights: list[Weights]
+    position: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class _Walk:
+    """Fit a line outwards from its middle, each point starting from its neighbour."""
+
+    blocks: list[Observations]
+
+    def __call__(self, line: _Line) -> dict[str, Any]:
+        cohort, middle = Cohort(line.structure, self.blocks), len(line.weights) // 2
+        rows, reached = {}, dict[int, State | None]()
+        for j in sorted(range(len(line.weights)), key=lambda j: abs(j - middle)):
+            near = reached.get(j + int(np.sign(middle - j)))
+            start, rules = (line.start, None) if near is None else (near.parameters, near.rules)
+            state, found = maximise(State(cohort, start, as_smoothing(line.weights[j]), rules), tolerance=0.1)
+            reached[j] = state if found else near
+            rows[j] = criteria(state) | {"converged": found, "point": flatten(state.parameters)}
+        return {"rows": [rows[j] for j in sorted(rows)]}
+
+
+def _label(structure: Structure, weights: Weights) -> dict[str, Any]:
+    values = {"n_components": structure.component_counts}
+    label = {}
+    for name, value in (values | to_user_units(structure, weights)).items():
+        each = value.items() if isinstance(value, dict) else [(None, value)]
+        label |= {name if own is None else f"{name}[{own}]": np.asarray(v).item() for own, v in each}
+    return label
+
+
+def _edge_findings(values: np.ndarray, best: tuple[int, ...], search: Search) -> list[Finding]:
+    edges = []
+    for axis, name in enumerate(("n_components", "h", HAZARD)):
+        along, at = values[(*best[:axis], slice(None), *best[axis + 1 :])], best[axis]
+        if len(along) == 1 or 0 < at < len(along) - 1:
+            continue
+        if name == "n_components" and max(search.axes[name][at]) == 1:
+            continue
+        if name in search.axes or along[1 if at == 0 else -2] > along[at] + _LEVEL:
+            edges.append(f"the {'smallest' if at == 0 else 'largest'} {name}")
+    if not edges:
+        return []
+    return [(
+        IdentifiabilityWarning,
+        f"The best {search.criterion} is on the grid's edge, at {' and '.join(edges)}, so a better value may "
+        'lie beyond it. See fit.tables["selection"], and try a wider grid.',
+    )]  # fmt: skip

@@ -1,0 +1,134 @@
+"""The paper's comparators, which estimate the scores first and then take them as known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesjm.data import JointData
+from bayesjm.errors import InputError
+from bayesjm.graph.observations import CurveArrays, Observations
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.structure import Structure
+from bayesjm.inference.cohort import observe_blocks
+from bayesjm.inference.expansion import Tangent
+from bayesjm.inference.maximum import Maximum, describe
+from bayesjm.inference.newton import maximise
+from bayesjm.inference.selection import Search, select
+from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN
+
+_MOST_RAW_TIMES = 400
+# Just enough of a penalty to pick, of the splines through a subject's values, the smoothest.
+_RAW_WEIGHT = 1e-7
+
+
+def by_two_stages(structure: Structure, data: JointData, search: Search) -> Maximum:
+    """Fit FPCA alone, then the event on the scores' conditional expectations."""
+    blocks, start = observe_blocks(structure, data), search.start
+    own = replace(
+        search,
+        fixed={key: weight for key, weight in search.fixed.items() if key[0] != HAZARD},
+        start=start and replace(start, beta=None, eta=None, hazard=None),
+    )
+    selection = select(replace(structure, event=None), [each.without_event() for each in blocks], own)
+    state, converged = maximise(selection.state)
+    scores = [(rule.scores * rule.weights[:, None]).sum(axis=0) for rule in state.rules]
+    return _with_event(structure, describe(state, converged, selection), blocks, scores, search)
+
+
+def raw_structure(structure: Structure, data: JointData) -> Structure:
+    """Check that raw PCA applies, and give the basis a knot at every time, so that it smooths nothing."""
+    if [part.family_name for part in structure.trajectories] != ["gaussian"]:
+        raise InputError("Raw PCA needs exactly one trajectory, of the gaussian family. Use two-stage.")
+    (part,) = structure.trajectories
+    curves = data.curves[part.name]
+    times = np.unique(curves.time)
+    complete = len(curves.time) == len(times) * data.n_subjects
+    if not complete or (curves.time.reshape(data.n_subjects, -1) != times).any():
+        raise InputError(
+            "Raw PCA needs one value from every subject at each of the same times. Use two-stage."
+        )
+    if not part.n_components < len(times) <= _MOST_RAW_TIMES:
+        raise InputError(
+            f"Raw PCA needs more times than components, and at most {_MOST_RAW_TIMES}; there are {len(times)}."
+        )
+    return replace(structure, trajectories=(replace(part, n_basis=len(times) + 2),))
+
+
+def by_raw_pca(structure: Structure, data: JointData, search: Search) -> Maximum:
+    """Take the principal components of the interpolated curves, then fit the event on their scores."""
+    blocks, alone = observe_blocks(structure, data), replace(structure, event=None)
+    (part,), curves = structure.trajectories, [block.curves[0] for block in blocks]
+    weight = _RAW_WEIGHT / part.basis.roughness.max()
+    first = _raw_components(alone, curves, weight)
+    point = first.point
+    scores = [
+        point.eigenvectors[0].T @ (_interpolate(alone, curve, weight) - point.mean[0][:, None])
+        for curve in curves
+    ]
+    return _with_event(
+        structure, first, blocks, [s / np.sqrt(point.eigenvalue)[:, None] for s in scores], search
+    )
+
+
+def _interpolate(structure: Structure, curve: CurveArrays, weight: float) -> np.ndarray:
+    penalty = np.diag(weight * structure.trajectories[0].basis.roughness)
+    return np.linalg.solve(curve.design.T @ curve.design + penalty, curve.design.T @ curve.value)
+
+
+def _raw_components(structure: Structure, curves: list[CurveArrays], weight: float) -> Maximum:
+    coefficients = np.hstack([_interpolate(structure, curve, weight) for curve in curves]).T
+    (n, _), p, design = coefficients.shape, structure.n_components, curves[0].design
+    mean = coefficients.mean(axis=0)
+    _, lengths, rows = np.linalg.svd(coefficients - mean, full_matrices=False)
+    variance, scores = lengths**2 / n, (coefficients - mean) @ rows.T
+    residual = np.hstack([curve.value for curve in curves]).T - (mean + scores[:, :p] @ rows[:p]) @ design.T
+    noise = (residual**2).sum(axis=1) / (len(design) - p)
+    point = Parameters((mean,), (rows[:p].T,), (np.log([noise.mean()]) / 2,), variance[:p])
+
+    # Each subject's first-order influence on the estimates gives their covariance.
+    tangent, gaps = Tangent(structure, point), variance[:p, None] - variance
+    gaps[np.arange(p), np.arange(p)] = np.inf
+    influence = np.hstack([
+        coefficients - mean,
+        tangent.angles(0, scores[:, :p, None] * scores[:, None] / gaps @ rows),
+        (scores[:, :p] ** 2 - variance[:p]) / (2 * np.sqrt(variance[:p])),
+        (noise[:, None] / noise.mean() - 1) / 2,
+    ])  # fmt: skip
+    root = np.linalg.qr(influence / n, mode="r")
+    weights = {(MEAN, 0): weight, (EIGENFUNCTION, 0): weight}
+    return Maximum(structure, point, weights, len(root), lambda standard: tangent.moved(standard @ root))
+
+
+def _with_event(
+    structure: Structure, first: Maximum, blocks: list[Observations], scores: list[np.ndarray], search: Search
+) -> Maximum:
+    """Regress the event on scores of unit variance. The two stages' errors are taken as independent."""
+    if (event := structure.event) is None:
+        return first
+    p, sd, start = structure.n_components, np.sqrt(first.point.eigenvalue), search.start
+    known = [
+        Observations((), replace(block.event, covariates=np.vstack([own, block.event.covariates])))
+        for block, own in zip(blocks, scores, strict=True)
+        if block.event
+    ]
+    if start is not None:
+        eta = np.concatenate([np.zeros(p), start.eta])
+        start = Parameters((), (), (), np.zeros(0), None, np.zeros(0), eta, start.hazard)
+    fixed = {key: weight for key, weight in search.fixed.items() if key[0] == HAZARD}
+    widened = Structure((), replace(event, centre=(0.0,) * p + event.centre, scale=(1.0,) * p + event.scale))
+    selection = select(widened, known, replace(search, fixed=fixed, start=start), "hazard grid")
+    names = [f"beta[{name}]" for name in structure.component_names]
+    second = describe(*maximise(selection.state), selection, names)
+
+    def joined(curves: Parameters, hazard: Parameters) -> Parameters:
+        return replace(curves, beta=hazard.eta[..., :p] / sd, eta=hazard.eta[..., p:], hazard=hazard.hazard)
+
+    return Maximum(
+        structure,
+        joined(first.point, second.point),
+        first.weights | second.weights,
+        first.size + second.size,
+        lambda z: joined(first.moved(z[..., : first.size]), second.moved(z[..., first.size :])),
+        first.problems + second.problems,
+        first.tables | {f"hazard_{name}": table for name, table in second.tables.items()},
+    )
