@@ -1,0 +1,1 @@
+"""Matplotlib figures, by topic; `bayesjm.plots` is their public face."""
