@@ -23,6 +23,7 @@ _HOMES = {
     "load": "results.fit",
     "compare": "results.comparison",
     "cross_validate": "cross_validation",
+    "study": "presentation.study",
 }
 _MODULES = {"datasets": "datasets", "plots": "plots", "prepare": "prepare"}
 

@@ -200,6 +200,8 @@ class Design:
     score_correlation : ndarray
         Between all scores, in the order of ``components``.
     score_skewness : float
+    source : str
+        The table as it was written, which tells one design from another.
     """
 
     n_subjects: int
@@ -208,6 +210,7 @@ class Design:
     event: EventDesign | None
     score_correlation: np.ndarray
     score_skewness: float
+    source: str
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "Design":
@@ -232,6 +235,7 @@ class Design:
             event=EventDesign(table.table("event")) if "event" in table else None,
             score_correlation=_score_correlation(table, trajectories),
             score_skewness=table.number("score_skewness", default=0),
+            source=repr(content),
         )
 
     @property

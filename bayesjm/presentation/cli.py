@@ -12,6 +12,7 @@ from bayesjm import __version__
 from bayesjm.errors import BayesjmWarning, InputError
 from bayesjm.presentation import arguments, commands
 from bayesjm.presentation.data_commands import add_data_arguments, add_prepare_commands
+from bayesjm.presentation.study_command import add_study_arguments
 
 _MODEL_HELP = "a model file, or the name of a shipped one such as paper_gaussian"
 _FIT_HELP = "folder for summary.csv, fit.nc and report.html"
@@ -69,6 +70,10 @@ def build_parser() -> arguments.Parser:
     simulate.add_argument("--n-subjects", type=arguments.whole_number(1), metavar="N", help="cohort size")
     arguments.add_seed(simulate)
     simulate.set_defaults(run=commands.simulate)
+
+    study = subparsers.add_parser("study", help="fit many simulated cohorts, and compare with the truth")
+    study.add_argument("model_file", metavar="MODEL.toml", help=_MODEL_HELP)
+    add_study_arguments(study)
 
     add_prepare_commands(subparsers)
     return parser

@@ -1,0 +1,237 @@
+"""Simulation-based calibration of NUTS, with two broken models that it must catch.
+
+python benchmarks/validation/calibration.py --out out/calibration
+
+Parameters are drawn from the prior, and a cohort from them. If the sampler draws from the posterior, the
+truth's rank among its draws is uniform, for any function of the parameters and the data.
+"""
+
+import argparse
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import stats
+
+import bayesjm as bjm
+from bayesjm.data.design import Design
+from bayesjm.data.records import Curves, Outcomes
+from bayesjm.graph.arrays import map_arrays, named_arrays
+from bayesjm.graph.observations import observe
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.problem import Problem
+from bayesjm.graph.quadrature import marginal_logp
+from bayesjm.graph.sites import fit_sites
+from bayesjm.graph.structure import Event, Structure, Trajectory
+from bayesjm.inference.parallel import run_tasks
+from bayesjm.inference.smoothing import as_weights, to_user_units
+from bayesjm.results.predictive import draw_prior, replicate
+from bayesjm.results.quantities import log_baseline_hazard, trajectory_curve
+from bayesjm.splines.hazard import HazardSpline
+
+PRIORS = bjm.Priors(
+    mean_trend=bjm.Prior("Normal", sigma=0.7),
+    mean_roughness=bjm.Prior("LogNormal", mu=2.5, sigma=0.7),
+    eigenfunction_roughness=bjm.Prior("LogNormal", mu=3, sigma=0.7),
+    score_sd=bjm.Prior("Gamma", alpha=4, beta=4),
+    noise_sd=bjm.Prior("LogNormal", mu=0, sigma=0.3),
+    beta=bjm.Prior("Normal", sigma=1),
+    eta=bjm.Prior("Normal", sigma=0.5),
+    hazard_level=bjm.Prior("Normal", mu=0.3, sigma=0.5),
+    hazard_rise=bjm.Prior("Normal", sigma=1),
+    hazard_roughness=bjm.Prior("HalfNormal", sigma=4),
+)
+# Subjects and times. With so few the prior matters, so a fault in it shows.
+SIZES = {"gaussian": (20, 6), "bernoulli": (30, 12)}
+VISITS = np.array([0, 0.2, 0.5, 1])
+SAMPLER = {"draws": 500, "chains": 2, "target_accept": 0.95}
+N_DRAWS = 99
+# Each fault replaces one function of the graph with zero.
+FAULTS = {
+    "no Jacobian": ("bayesjm.graph.chart.uniform_logp", lambda length, _: 0 * length.sum(axis=-1)),
+    "no constant": ("bayesjm.graph.build.bingham_log_constant", lambda h, *_: 0 * h),
+}
+RUNS = [("gaussian", "shipped"), ("bernoulli", "shipped"), *(("gaussian", fault) for fault in FAULTS)]
+
+
+def layout(family: str) -> tuple[Structure, bjm.JointData]:
+    """Fix the knots, units, times and covariate, which the prior must not take from simulated data."""
+    size, n_times = SIZES[family]
+    ids, table = np.arange(size).astype(str), pd.DataFrame({"z": np.resize([-1.0, 1.0], size)})
+    time = np.tile(np.linspace(0, 1, n_times), size)
+    curves = Curves(np.repeat(np.arange(size), n_times), time, np.zeros(len(time)))
+    waiting = Outcomes(np.ones(size), np.full(size, np.inf), np.zeros(size))
+    design = Design.from_formula("z", table, ids)
+    event = Event(HazardSpline((0.15, 0.35, 0.6)), 1.0, None, design, (0.0,), (1.0,), None)
+    structure = Structure((Trajectory("value", family, (0.0, 1.0), 6, 2, 0.0, 1.0),), event)
+    return structure, bjm.JointData.from_arrays(ids, {"value": curves}, waiting, table)
+
+
+def cohort(
+    structure: Structure, blank: bjm.JointData, truth: Parameters, rng: np.random.Generator
+) -> bjm.JointData:
+    """Simulate the layout, with half of the events known only to lie between visits."""
+    drawn = replicate(structure, blank, truth, rng)
+    time = drawn["event_time"].to_numpy().ravel()
+    following = np.clip(np.searchsorted(VISITS, time), 1, len(VISITS) - 1)
+    hidden = rng.random(len(time)) < 0.5
+    left = np.where(time > 1, 1, np.where(hidden, VISITS[following - 1], time))
+    right = np.where(time > 1, np.inf, np.where(hidden, VISITS[following], time))
+    curves = replace(blank.curves["value"], value=drawn["value"].to_numpy().ravel())
+    return bjm.JointData.from_arrays(
+        blank.ids, {"value": curves}, Outcomes(left, right, 0 * left), blank.table
+    )
+
+
+def quantities(fit: bjm.Fit, values: Parameters) -> dict[str, np.ndarray]:
+    """Give functions of a row of parameter values that ignore the components' signs and order."""
+    structure, times = fit._structure, np.array([0.25, 0.75])
+    functions = trajectory_curve(structure, values, "eigenfunction", 0, times)
+    roughness = structure.trajectories[0].basis.roughness
+    observations = observe(structure, fit.data)
+    found = {
+        "log-likelihood": marginal_logp(observations, fit_sites(observations, fit._point), values).sum(
+            axis=-1
+        ),
+        "larger eigenvalue": values.eigenvalue.max(axis=-1),
+        "smaller eigenvalue": values.eigenvalue.min(axis=-1),
+        "covariance(0.25, 0.75)": (values.eigenvalue * functions.prod(axis=-1)).sum(axis=-1),
+        "roughness of ψ": (values.eigenvectors[0] ** 2).sum(axis=-1) @ roughness,
+        "variance of ξ'β": (values.beta**2 * values.eigenvalue).sum(axis=-1),
+        "η": values.eta[:, 0],
+    }
+    curves = {
+        "μ": trajectory_curve(structure, values, "mean_function", 0, times),
+        "coefficient": trajectory_curve(structure, values, "coefficient_function", 0, times),
+        "log λ_0": log_baseline_hazard(structure, values, times)[:, 0],
+    }
+    found |= {f"{name}({t})": curve[:, k] for name, curve in curves.items() for k, t in enumerate(times)}
+    return found | ({"noise": values.nuisance[0][:, 0]} if values.nuisance[0].size else {})
+
+
+@contextmanager
+def graph(variant: str, out: Path) -> Iterator[None]:
+    """Break the graph, keeping its compiled code apart from the sound one's on disk and in memory."""
+    if variant not in FAULTS:
+        yield
+        return
+    kind = Problem.kind
+    with (
+        patch(*FAULTS[variant]),
+        patch.object(Problem, "kind", lambda problem: kind(problem) + variant),
+        patch.dict(os.environ, BAYESJM_CACHE=str(out / "broken-code")),
+    ):
+        yield
+
+
+def ranks(family: str, variant: str, out: Path, number: int) -> dict[str, float]:
+    """Simulate and fit one data set; give the truth's ranks and the sampler's diagnostics."""
+    rng = np.random.default_rng([list(SIZES).index(family), number])
+    structure, blank = layout(family)
+    truth, smoothing = draw_prior(structure, PRIORS, rng, 1)
+    data = cohort(structure, blank, truth, rng)
+    with patch("bayesjm.model.specify", return_value=(structure, (False,))):
+        model = bjm.JointModel(data, family=family, n_components=2, priors=PRIORS)
+    # The diagnostics behind these warnings are returned, and every data set is ranked regardless.
+    with graph(variant, out), warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
+        fit = model.sample(
+            **SAMPLER, random_seed=rng, cores=1, store_scores=False, log_likelihood=False, progressbar=False
+        )
+    shape = fit._draws.eigenvalue.shape[:2]
+    kept = np.unravel_index(np.arange(N_DRAWS) * np.prod(shape) // N_DRAWS, shape)
+    true = named_arrays(truth)
+    stacked = map_arrays(lambda name, draws: np.concatenate([true[name], draws]), fit._draws[kept])
+    found = quantities(fit, stacked)
+    for name, value in to_user_units(structure, as_weights(smoothing)).items():
+        found[name] = np.concatenate([value, fit.idata["posterior"][name].to_numpy()[kept]])
+    curves = fit.tables["alignment_free"]
+    return {name: int((values[1:] < values[0]).sum()) for name, values in found.items()} | {
+        "r_hat": float(curves["r_hat"].max()),
+        "ess": float(curves["ess_bulk"].min()),
+        "divergent": fit.info["n_divergent"],
+    }
+
+
+def _extremity(counts: np.ndarray) -> np.ndarray:
+    """Give the least binomial tail probability along the ranks' empirical distribution function."""
+    below, size = counts.cumsum(axis=-1)[..., :-1], counts.sum(axis=-1).max()
+    law, possible = stats.binom(size, np.arange(1, N_DRAWS + 1) / (N_DRAWS + 1)), np.arange(size + 1)[:, None]
+    tails = np.minimum(law.cdf(possible), law.sf(possible - 1))
+    return tails[below, np.arange(N_DRAWS)].min(axis=-1)
+
+
+@cache
+def _null(size: int) -> np.ndarray:
+    uniform = np.full(N_DRAWS + 1, 1 / (N_DRAWS + 1))
+    return _extremity(np.random.default_rng(0).multinomial(size, uniform, 99_999))
+
+
+def uniformity(found: pd.Series) -> float:
+    """Give the p-value of the ranks' largest excursion from uniformity, by simulating its null law."""
+    null = _null(len(found))
+    return (1 + (null <= _extremity(np.bincount(found, minlength=N_DRAWS + 1))).sum()) / (1 + len(null))
+
+
+def draw(ranked: dict[str, pd.DataFrame]) -> Figure:
+    """Plot each quantity's empirical distribution of ranks less the uniform one, in a joint 95% band."""
+    figure = Figure(figsize=(10, 2.8), layout="constrained")
+    share = np.arange(1, N_DRAWS + 1) / (N_DRAWS + 1)
+    for axes, (title, table) in zip(figure.subplots(1, len(ranked)), ranked.items(), strict=True):
+        size = len(table)
+        tail = np.quantile(_null(size), 0.05 / table.shape[1])
+        band = stats.binom.ppf([[tail], [1 - tail]], size, share) / size - share
+        axes.fill_between(share, *band, color="0.88", linewidth=0)
+        for _, found in table.items():
+            below = np.bincount(found, minlength=N_DRAWS + 1).cumsum()[:-1] / size
+            failed = uniformity(found) * table.shape[1] < 0.05
+            axes.plot(share, below - share, color="C3" if failed else "C0", linewidth=0.7)
+        axes.set(title=title, xlabel="Fractional rank")
+    figure.axes[0].set_ylabel("Empirical less uniform")
+    return figure
+
+
+def main(out: Path, data_sets: int, cores: int | None) -> None:
+    """Run every calibration, and write ranks.csv, tests.csv and calibration.png."""
+    every, ranked, tests = [], {}, []
+    for family, variant in RUNS:
+        title = f"{family}, {variant}"
+        rows = run_tasks(
+            partial(ranks, family, variant, out),
+            range(data_sets),
+            n_jobs=cores,
+            checkpoint=out / f"{family}-{variant.replace(' ', '-')}",
+            fingerprint=repr((title, PRIORS, SIZES, SAMPLER)),
+            description=title,
+        )
+        table = pd.DataFrame(rows)
+        ranked[title] = table.drop(columns=["r_hat", "ess", "divergent"])
+        p = ranked[title].apply(uniformity)
+        every.append(table.assign(family=family, graph=variant))
+        tests += [(family, variant, name, value, min(1, value * len(p))) for name, value in p.items()]
+        print(
+            f"{title}: least of {len(p)} p-values {p.min():.2g} ({p.idxmin()}), Bonferroni "
+            f"{min(1, p.min() * len(p)):.2g}; R-hat above 1.05 in {(table.r_hat > 1.05).sum()}, ESS under "
+            f"{N_DRAWS} in {(table.ess < N_DRAWS).sum()}, divergences in {(table.divergent > 0).sum()} "
+            f"of {len(table)}",
+            flush=True,
+        )
+    pd.concat(every).to_csv(out / "ranks.csv", index=False)
+    columns = ["family", "graph", "quantity", "p_value", "bonferroni"]
+    pd.DataFrame(tests, columns=columns).to_csv(out / "tests.csv", index=False)
+    draw(ranked).savefig(out / "calibration.png", dpi=90)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True, help="run again into it to resume")
+    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--cores", type=int)
+    main(**vars(parser.parse_args()))
