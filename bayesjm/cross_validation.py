@@ -79,9 +79,9 @@ def cross_validate(
 
     # The window is the whole cohort's, or a held-out subject could fall outside a fold's.
     window = {part.name: part.window for part in model._structure.trajectories}
-    quiet = {"progressbar": False} | ({"cores": 1, "log_likelihood": False} if method == "nuts" else {})
+    lean = {"progressbar": False, "cores": 1, "log_likelihood": False, "store_scores": False}
     job = _Job(
-        data, model._options | {"window": window}, method, quiet | dict(options or {}), fold, horizons, draws
+        data, model._options | {"window": window}, method, lean | dict(options or {}), fold, horizons, draws
     )
     results = run_tasks(
         job,

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import exprel
 
-from bayesjm.graph.hazard import cumulative_hazard, integrate, invert_cumulative
+from bayesjm.graph.hazard import integrate, invert_cumulative
 from bayesjm.graph.structure import Event
+from bayesjm.results.scores import batches
 
 QUANTITIES = ("survival", "risk", "restricted_mean")
 
@@ -42,8 +43,12 @@ class Baseline:
         spline = self.event.spline
         later = np.geomspace(1, 1e12, 560 if self.extrapolate else 0)
         grid = np.unique(np.r_[spline.edges, np.linspace(0, 1, 241), np.geomspace(1e-8, 1, 230), later])
-        totals = [cumulative_hazard(spline, self.hazard, grid, k).T for k in range(spline.n_strata)]
-        return grid * self.event.follow_up, np.array(totals, order="C")
+        totals = np.empty((spline.n_strata, len(grid), len(self.hazard)))
+        for k in range(spline.n_strata):
+            spans = spline.spans(np.zeros(()), grid, k)
+            for batch in batches(len(self.hazard), len(grid)):
+                totals[k, :, batch] = integrate(spans, self.hazard[batch])[0].T
+        return grid * self.event.follow_up, totals
 
     def draw_times(
         self,

@@ -132,16 +132,17 @@ def _tree(kind, n, spread):
             return vectors * np.sign(np.diagonal(triangle, axis1=-2, axis2=-1))[..., None, :]
         return value * np.exp(noise) if name == "eigenvalue" else value + noise * (name != "correlation")
 
+    return fit_at(model, point, map_arrays(scatter, point)).idata
+
+
+def fit_at(model, point, draws=None):
+    """Give a fit with this estimate, and by default every draw at it."""
+    if draws is None:
+        draws = map_arrays(lambda _, value: np.broadcast_to(value, (2, 40, *value.shape)), point)
     weights = {(name, i): 1.0 for name in ("h_mean", "h_eigenfunction") for i in range(2)}
-    estimate = Estimate(
-        "mcem",
-        model._structure,
-        map_arrays(scatter, point),
-        weights | {("hazard_variance", 0): 1.0},
-        0.0,
-        point,
-    )
-    return assemble(estimate, data, model.priors)
+    weights["hazard_variance", 0] = 1.0
+    estimate = Estimate("mcem", model._structure, draws, weights, 0.0, point)
+    return bjm.Fit(assemble(estimate, model.data, model.priors))
 
 
 class BruteForce:

@@ -128,13 +128,13 @@ def test_rule_after_the_last_follow_up():
     assert held["survival_30"].equals(held["survival_12"])
     assert (held["survival_30_lower"] == 0).all()
     assert np.array_equal(np.isinf(held["median"]), held["survival_12"] > 0.5)
+    i = int(held["survival_12"].argmax())
     with pytest.warns(bjm.ExtrapolationWarning, match="keeps its last value"):
-        carried = fit.predict(times=[30], extrapolate=True, draws=DRAWS)
-    i = int(carried["median"].argmax())
+        carried = fit.predict(fit.data.subset([i]), times=[30], extrapolate=True, draws=DRAWS).iloc[0]
     brute = BruteForce(fit, fit._point, fit.data, i)
-    assert 12 < carried["median"][i] < np.inf
-    assert_mean(0.5, brute.weight, brute.alive(carried["median"][i]), slack=1e-4)
-    assert_mean(carried["survival_30"][i], brute.weight, brute.alive(30))
+    assert 12 < carried["median"] < np.inf
+    assert_mean(0.5, brute.weight, brute.alive(carried["median"]), slack=1e-4)
+    assert_mean(carried["survival_30"], brute.weight, brute.alive(30))
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)

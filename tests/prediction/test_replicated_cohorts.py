@@ -61,7 +61,16 @@ def test_late_entrants_are_replicated_as_survivors():
 def test_prior_draws_have_the_stated_laws():
     structure, rng = made_up_fit("late")._structure, np.random.default_rng(1)
     priors = bjm.Priors(
-        hazard_level=bjm.Prior("Normal", mu=2, sigma=3), eta=bjm.Prior("Normal", mu=[1], sigma=2)
+        mean_trend=bjm.Prior("Normal", sigma=5),
+        eigenfunction_roughness=bjm.Prior("LogNormal", mu=3, sigma=1.5),
+        score_sd=bjm.Prior("HalfStudentT", nu=4, sigma=2.5),
+        noise_sd=bjm.Prior("HalfNormal", sigma=1),
+        correlation=bjm.Prior("StudentT", nu=4, sigma=0.7),
+        beta=bjm.Prior("StudentT", nu=7, sigma=3.5),
+        eta=bjm.Prior("Normal", mu=[1], sigma=2),
+        hazard_level=bjm.Prior("Normal", mu=2, sigma=3),
+        hazard_rise=bjm.Prior("Normal", sigma=10),
+        hazard_roughness=bjm.Prior("HalfNormal", sigma=1),
     )
     drawn, smoothing = draw_prior(structure, priors, rng, 2000)
     spline, roughness = structure.event.spline, structure.trajectories[0].basis.roughness
