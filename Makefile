@@ -4,7 +4,7 @@ VENV ?= .venv
 OUT ?= out/demo
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint docs notebooks install
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed-examples
@@ -17,6 +17,13 @@ lint: install
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy" bayesjm
+
+docs: install
+	"$(BIN)/mkdocs" build --strict
+
+# Runs every notebook at full size and stores its outputs; NOTEBOOKS=path runs one.
+notebooks: install
+	"$(BIN)/python" scripts/run_notebooks.py $(NOTEBOOKS)
 
 install: $(VENV)/.installed-dev
 
