@@ -1,7 +1,7 @@
-"""Figures of data, fits, predictions and checks.
+"""Figures of data, fits, predictions and checks, and the report that gathers them.
 
-Each function returns a Matplotlib ``Figure``, which a notebook displays and ``savefig`` writes. None
-touches pyplot; for a window, pass ``figure=plt.figure(layout="constrained")`` and call ``plt.show()``.
+Each figure is returned as a Matplotlib ``Figure``, which a notebook displays and ``savefig`` writes.
+None touches pyplot; for a window, pass ``figure=plt.figure(layout="constrained")`` and call ``plt.show()``.
 """
 
 from bayesjm.presentation.figures.checks import check, residuals
@@ -10,6 +10,7 @@ from bayesjm.presentation.figures.components import components, eigenfunctions, 
 from bayesjm.presentation.figures.event import baseline, coefficient_function, hazard_ratios
 from bayesjm.presentation.figures.methods import comparison_curves, comparison_forest, history
 from bayesjm.presentation.figures.prediction import calibration, prediction
+from bayesjm.presentation.report import write_report
 
 __all__ = [
     "baseline",
@@ -26,4 +27,5 @@ __all__ = [
     "prediction",
     "residuals",
     "scree",
+    "write_report",
 ]

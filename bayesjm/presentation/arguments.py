@@ -78,6 +78,13 @@ def _components(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def _time_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def add_seed(parser: argparse.ArgumentParser) -> None:
     """Add ``--seed``."""
     parser.add_argument("--seed", type=whole_number(0), metavar="S", help="the same seed repeats a result")
@@ -115,6 +122,19 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bootstrap", type=whole_number(0), metavar="R", help="MCEM: resamples of the subjects")
     add("--cores", type=whole_number(1), metavar="N", help="default: all")
     add("--no-progress", dest="progressbar", action="store_const", const=False, help="hide progress bars")
+
+
+def add_prediction_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for the options of ``Fit.predict``."""
+    add = parser.add_argument
+    add("--event-free-until", type=_time_or_column, metavar="T|COLUMN", help="given no event up to this time")
+    add("--extrapolate", action="store_const", const=True, help="keep the last hazard after the follow-up")
+    add("--level", type=float, metavar="X", help="the intervals' probability; default 0.95")
+
+
+def prediction_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Give the ``Fit.predict`` keywords that flags set."""
+    return _given(args, ("times", "event_free_until", "extrapolate", "level"))
 
 
 def model_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import bayesjm
 from bayesjm.errors import InputError
-from bayesjm.presentation.arguments import fit_options, model_options
+from bayesjm.presentation.arguments import fit_options, model_options, prediction_options
 from bayesjm.presentation.data_commands import data_options, run_check
 from bayesjm.presentation.output import check_outputs, output_file, write_csv
 
@@ -98,7 +98,7 @@ def predict(args: Namespace) -> int:
     if options:
         reading = {**result.data.options, **options, "outcomes": False}
         trajectories, subjects = bayesjm.JointData(trajectories, subjects, **reading), None
-    table = result.predict(trajectories, subjects, times=args.times or [], random_seed=args.seed)
+    table = result.predict(trajectories, subjects, random_seed=args.seed, **prediction_options(args))
     write_csv(table, args.out)
     say(f"Wrote {args.out}, with {len(table):,} subjects.")
     if not result.converged:
@@ -144,7 +144,8 @@ def compare(args: Namespace) -> int:
             with output_file(args.out / name) as temporary:
                 draw(fits).savefig(temporary, dpi=150, bbox_inches="tight")
         say(f"Wrote comparison.csv, forest.png and curves.png in {args.out}.")
-    _print_table(table)
+    relabelled = (table["fitted_as"] != table["parameter"]).any()
+    _print_table(table.drop(columns=["converged"] + ["fitted_as"] * (not relabelled)))
     for name, result in fits.items():
         if not result.converged:
             say(f"\nWARNING: The fit {name} did not converge.")

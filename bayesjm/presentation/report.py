@@ -12,10 +12,11 @@ from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from bayesjm import plots
 from bayesjm.errors import InputError
 from bayesjm.presentation import report_tables, report_text
+from bayesjm.presentation.figures import cohort, components, event, methods
 from bayesjm.presentation.figures.canvas import png
+from bayesjm.presentation.figures.checks import check, residuals
 from bayesjm.presentation.report_tables import Table
 from bayesjm.results import checks
 from bayesjm.results.record import Record
@@ -74,37 +75,37 @@ def _image(figure: Figure) -> dict[str, Any]:
 
 
 def _figures(fit: Record) -> Iterator[Exhibit]:
-    parts, event = fit._structure.trajectories, fit._structure.event
+    parts, has_event = fit._structure.trajectories, fit._structure.event is not None
     if _has_effects(fit):
         caption = "Above 1, the event comes sooner. A covariate's ratio is for one unit of it."
-        yield Exhibit("Hazard ratios", caption, plots.hazard_ratios(fit))
+        yield Exhibit("Hazard ratios", caption, event.hazard_ratios(fit))
     caption = "Each row is a subject." + " White cells hold no observation." * bool(parts)
-    yield Exhibit("The data", caption, plots.data(fit))
+    yield Exhibit("The data", caption, cohort.data(fit))
     if parts:
         caption = (
             "A subject's curve is the mean plus each eigenfunction times their score. All bands are 95% and "
             "pointwise."
         )
-        yield Exhibit("Mean and eigenfunctions", caption, plots.eigenfunctions(fit))
+        yield Exhibit("Mean and eigenfunctions", caption, components.eigenfunctions(fit))
         caption = "The expected trajectory when one score moves by a standard deviation and the others are 0."
-        yield Exhibit("What each component does", caption, plots.components(fit))
+        yield Exhibit("What each component does", caption, components.components(fit))
     if any(part.n_components > 1 for part in parts):
         caption = "Shares are of the variance that the fitted components explain; noise is left out."
-        yield Exhibit("Size of the components", caption, plots.scree(fit))
-    if parts and event:
+        yield Exhibit("Size of the components", caption, components.scree(fit))
+    if parts and has_event:
         caption = (
             "Where the curve is above 0, a higher trajectory goes with an earlier event. It does not depend "
             "on the components' signs or order."
         )
-        yield Exhibit("Which part of the window matters", caption, plots.coefficient_function(fit))
-    if event:
+        yield Exhibit("Which part of the window matters", caption, event.coefficient_function(fit))
+    if has_event:
         caption = "For a subject with any scores at 0 and any covariates at their averages, with 95% bands."
-        yield Exhibit("Baseline hazard and survival", caption, plots.baseline(fit))
+        yield Exhibit("Baseline hazard and survival", caption, event.baseline(fit))
     if "history" in fit.tables:
         caption = (
             "The run stops when the step that is left is within its Monte Carlo error, and that is small."
         )
-        yield Exhibit("MCEM's iterations", caption, plots.history(fit))
+        yield Exhibit("MCEM's iterations", caption, methods.history(fit))
 
 
 def _checks(fit: Record) -> Iterator[Exhibit]:
@@ -119,25 +120,24 @@ def _checks(fit: Record) -> Iterator[Exhibit]:
             "The model's survival beside Turnbull's estimate, which assumes no model, with 95% bands."
             + " Subjects are grouped by their predicted log relative hazard." * bool(by)
         )
-        yield Exhibit("Survival", caption + sample, plots.check(found))
+        yield Exhibit("Survival", caption + sample, check(found))
         caption = (
             "Under the model the quantile residuals follow the line, and the martingale residuals average 0 "
             "at every level of risk."
         )
-        yield Exhibit("Residuals", caption + sample, plots.residuals(fit, max_subjects=most, random_seed=0))
+        yield Exhibit("Residuals", caption + sample, residuals(fit, max_subjects=most, random_seed=0))
     if _has_effects(fit):
         found = checks.check_proportional_hazards(fit, max_subjects=most)
         caption = (
             "The model takes each effect to be constant. An interval that misses 0 says that it changes."
         )
-        yield Exhibit("Proportional hazards", caption + sample, plots.check(found))
+        yield Exhibit("Proportional hazards", caption + sample, check(found))
     if fit._structure.trajectories:
         found = checks.check_trajectories(fit, draws=_DRAWS, max_subjects=most, random_seed=0)
         caption = f"The data beside {_DRAWS} replicates from the fitted model."
         table = report_tables.trajectory_check(found)
-        yield Exhibit("Trajectories", caption + sample, plots.check(found), table)
+        yield Exhibit("Trajectories", caption + sample, check(found), table)
 
 
 def _has_effects(fit: Record) -> bool:
-    event = fit._structure.event
-    return event is not None and bool(fit._structure.n_components or event.design.names)
+    return "beta" in fit.idata["posterior"] or "eta" in fit.idata["posterior"]

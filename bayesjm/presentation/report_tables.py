@@ -36,6 +36,13 @@ _PRIORS = {
     "hazard_rise": "The log baseline hazard's total rise",
     "hazard_roughness": "The standard deviation of its changes of slope",
 }
+_RUN_TABLES = {
+    "components": "Choice of components",
+    "selection": "The grid that was searched",
+    "hazard_selection": "The grid for the hazard",
+    "normality": "Fall in the log-likelihood at two standard errors, which is 2 if it is normal",
+    "bootstrap": "Bootstrap resamples that failed",
+}
 _PENALTIES = {
     "h_mean": "mean_roughness",
     "h_eigenfunction": "eigenfunction_roughness",
@@ -64,12 +71,10 @@ def number(value: float, se: float = np.nan) -> str:
     """Write three significant digits, or as many more as reach the standard error's second."""
     if not np.isfinite(value):
         return "" if np.isnan(value) else "−∞" if value < 0 else "∞"
-    if value and not 1e-4 <= abs(value) < 1e7:
-        return f"{value:.2e}".replace("-", "−")
-    places = 2 - np.floor(np.log10(abs(value) or 1))
-    if 0 < se < np.inf:
-        places = max(places, 1 - np.floor(np.log10(se)))
-    return f"{value:,.{int(np.clip(places, 0, 8))}f}".replace("-", "−")
+    size = int(np.floor(np.log10(abs(value) or 1)))
+    digits = int(np.clip(size + 2 - np.floor(np.log10(se)), 3, 9)) if 0 < se < np.inf else 3
+    text = f"{value:,.{max(digits - 1 - size, 0)}f}" if -4 <= size < 7 else f"{value:.{digits - 1}e}"
+    return text.replace("-", "−")
 
 
 def _p_value(value: float) -> str:
@@ -135,9 +140,10 @@ def details(fit: Record) -> list[Table]:
     tables = [_priors(fit)] if fit.method == "nuts" else []
     note = "In the data's units" + ("; posterior medians, unless fixed." if fit.method == "nuts" else ".")
     tables.append(_facts("Smoothing", fit.smoothing)._replace(note=note))
-    for name, title in [("components", "Choice of components"), ("selection", "Search for the smoothing")]:
+    for name, title in _RUN_TABLES.items():
         if name in fit.tables:
             found = fit.tables[name]
+            found = found[~found["converged"]] if name == "bootstrap" else found
             rows = [Row([_cell(cell) for cell in row]) for row in found.itertuples(index=False)]
             tables.append(Table(title, [str(column) for column in found], rows, words=()))
     return [
@@ -154,15 +160,14 @@ def _priors(fit: Record) -> Table:
     used |= {"mean_trend", "score_sd"} if structure.trajectories else set()
     used |= {"beta", "eta", "correlation"} & set(fit.idata["posterior"].data_vars)
     # A smoothing value that NUTS held fixed has no draws, and its prior played no part.
-    sampled = fit.idata["posterior"].data_vars if fit.method == "nuts" else fit.smoothing
-    used |= {prior for name, prior in _PENALTIES.items() if name in sampled}
+    used |= {prior for name, prior in _PENALTIES.items() if name in fit.idata["posterior"]}
     if structure.event:
         used |= {"hazard_level", "hazard_rise"}
         priors["hazard_roughness"] = fit.priors.hazard_roughness_for(structure.event.spline.in_log_time)
     rows = [Row([name, repr(prior), _PRIORS.get(name, "")]) for name, prior in priors.items() if name in used]
     note = (
-        "On the standardised scale: the window and the follow-up run from 0 to 1, and covariates and Gaussian "
-        "or Student t values have mean 0 and standard deviation 1."
+        "On the standardised scale: the window and the follow-up run from 0 to 1, and covariates and "
+        "Gaussian or Student t values have mean 0 and standard deviation 1."
     )
     return Table("Priors", ["Name", "Prior", "For"], rows, note, (0, 1, 2))
 

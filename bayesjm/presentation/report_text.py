@@ -3,6 +3,7 @@
 import numpy as np
 
 from bayesjm.graph.structure import Event, Trajectory
+from bayesjm.inference.uncertainty import FEWEST_REPLICATES
 from bayesjm.results.convergence import LARGEST_DIVERGENT_SHARE, LARGEST_R_HAT, SMALLEST_ESS
 from bayesjm.results.record import Record
 
@@ -21,23 +22,22 @@ _FAMILIES = {
     "poisson": "Poisson, with a log link,",
     "negative_binomial": "negative binomial, with a log link,",
 }
-_AS_KNOWN = (
-    "and the event model was then fitted with the scores taken as known, which tends to shrink the effects "
-    "towards 0."
-)
 _ESTIMATION = {
-    "mcem": "The penalised likelihood was maximised by Monte Carlo EM, with Metropolis-Hastings draws of any scores.",
-    "two-stage": f"The trajectories were fitted alone, scores were predicted by conditional expectation, {_AS_KNOWN}",
-    "raw-pca": f"Scores came from unsmoothed principal components of the trajectories, {_AS_KNOWN}",
-    "laplace": "The posterior was approximated by a normal law around its mode.",
+    "mcem": "The penalised likelihood was maximised by Monte Carlo EM, with Metropolis-Hastings score draws.",
+    "two-stage": "The trajectories were fitted alone, and the scores predicted by conditional expectation.",
+    "raw-pca": "The scores were those of unsmoothed principal components.",
+    "laplace": "The penalised likelihood was maximised directly, with the scores integrated out.",
 }
+_CRITERIA = {"aic": "the observed-data AIC", "bic": "the observed-data BIC", "paper_aic": "the paper's AIC"}
 
 
 def title(fit: Record) -> str:
     """Name the model and the method."""
-    structure = fit._structure
+    structure, method = fit._structure, _METHODS[fit.method]
     model = "Joint model" if structure.trajectories else "Interval-censored regression"
-    return f"{model if structure.event else 'Functional PCA'}, fitted by {_METHODS[fit.method]}"
+    if not structure.trajectories and fit.method != "nuts":
+        method = "penalised likelihood"
+    return f"{model if structure.event else 'Functional PCA'}, fitted by {method}"
 
 
 def cohort(fit: Record) -> str:
@@ -48,10 +48,8 @@ def cohort(fit: Record) -> str:
         parts.append(_count(len(curves.time), "observation") + f" of {name}" * (name != "value"))
     if outcomes := data.outcomes:
         exact, censored = (outcomes.left == outcomes.right).sum(), np.isinf(outcomes.right).sum()
-        within = data.n_subjects - exact - censored
-        parts.append(
-            f"{_count(exact, 'event')} at a known time, {within:,} in an interval, {censored:,} right-censored"
-        )
+        kinds = f"{exact:,} exact, {data.n_subjects - exact - censored:,} in an interval"
+        parts.append(f"{_count(data.n_subjects - censored, 'event')} ({kinds}); {censored:,} right-censored")
         if late := (outcomes.entry > 0).sum():
             parts.append(f"{late:,} entered late")
     return "; ".join(parts) + "."
@@ -66,18 +64,18 @@ def verdict(fit: Record) -> tuple[str, str]:
         headline = "The fit converged, with cautions."
     took = f"It took {fit.seconds:,.1f} seconds, compilation aside."
     if fit.method == "nuts":
-        table = fit.diagnostics()
-        smallest = np.min(table[["ess_bulk", "ess_tail"]].to_numpy())
+        table, info = fit.diagnostics(), fit.info
+        r_hat, size = table["r_hat"].to_numpy().max(), table[["ess_bulk", "ess_tail"]].to_numpy().min()
         return headline, (
-            f"The largest R-hat is {np.max(table['r_hat'].to_numpy()):.3f} (limit {LARGEST_R_HAT}), the smallest "
-            f"effective sample size is {smallest:,.0f} ({SMALLEST_ESS} needed), and {fit.info['n_divergent']:,} of "
-            f"{fit.info['n_transitions']:,} transitions diverged (limit {LARGEST_DIVERGENT_SHARE:.1%}). {took}"
+            f"The largest R-hat is {r_hat:.3f} (limit {LARGEST_R_HAT}), the smallest effective sample size "
+            f"is {size:,.0f} ({SMALLEST_ESS} needed), and {info['n_divergent']:,} of "
+            f"{info['n_transitions']:,} transitions diverged (limit {LARGEST_DIVERGENT_SHARE:.1%}). {took}"
         )
     if "history" in fit.tables:
         last = fit.tables["history"].iloc[-1]
         return headline, (
-            f"After {_count(int(last['iteration']), 'iteration')} the largest step was {last['step']:.2g} standard "
-            f"errors, with a Monte Carlo error of {last['step_error']:.2g}. {took}"
+            f"After {_count(int(last['iteration']), 'iteration')} the largest step was {last['step']:.2g} "
+            f"standard errors, with a Monte Carlo error of {last['step_error']:.2g}. {took}"
         )
     return headline, took
 
@@ -98,11 +96,12 @@ def methods(fit: Record) -> list[str]:
 
 def _trajectory(part: Trajectory, *, smoothed: bool) -> str:
     name = "the trajectory" if part.name == "value" else part.name
+    splines = f"were combinations of {part.n_basis} cubic B-splines, with a penalty on their curvature"
     return (
         f"Values of {name}, at times from {part.window[0]:.4g} to {part.window[1]:.4g}, were modelled as "
-        f"{_FAMILIES.get(part.family_name, part.family_name)} around a curve for each subject: a mean function "
-        f"plus {_count(part.n_components, 'principal component')} with normal scores. The functions were "
-        f"combinations of {part.n_basis} cubic B-splines{', with a penalty on their curvature' * smoothed}. Each "
+        f"{_FAMILIES.get(part.family_name, part.family_name)} around a curve for each subject: a mean "
+        f"function plus {_count(part.n_components, 'principal component')} with normal scores. The functions "
+        f"{splines if smoothed else 'were interpolated between the times by cubic splines'}. Each "
         "eigenfunction has a squared integral of 1, and a positive integral against s²(1 − s)⁴, where s runs "
         "over the window from 0 to 1."
     )
@@ -133,19 +132,30 @@ def _event(event: Event, fit: Record) -> str:
 
 
 def _estimation(fit: Record) -> str:
-    sizes = fit.idata["posterior"].sizes
+    sizes, structure = fit.idata["posterior"].sizes, fit._structure
     if fit.method == "nuts":
         return (
             f"The posterior was sampled with the No-U-Turn sampler, in {_count(sizes['chain'], 'chain')} of "
-            f"{sizes['draw']:,} kept draws. Estimates are posterior means (for a hazard ratio, the exponential of "
-            "its logarithm's), with central 95% intervals."
+            f"{sizes['draw']:,} kept draws. Estimates are posterior means (for a hazard ratio, the "
+            "exponential of its logarithm's), with central 95% intervals."
         )
-    errors = "Louis' formula" if fit.method == "mcem" else "the curvature at the estimate"
-    if "bootstrap" in fit.tables:
-        errors = f"{_count(sizes['chain'] * sizes['draw'], 'bootstrap resample')} of the subjects"
+    sentences, errors = [_ESTIMATION[fit.method]], "Louis' formula"
+    if not structure.trajectories:
+        sentences, errors = ["The penalised likelihood was maximised directly."], "its curvature"
+    elif fit.method in ("two-stage", "raw-pca") and structure.event:
+        sentences.append("The event model took them as known, which tends to shrink the effects towards 0.")
+        errors = "each stage alone, so that those of the event model ignore the error in the scores"
+    elif fit.method == "raw-pca":
+        errors = "each subject's influence on the estimates"
+    if criterion := fit.info.get("criterion"):
+        sentences.append(
+            f"Tuning values that were not fixed were chosen on a grid by {_CRITERIA[criterion]}."
+        )
+    if (kept := fit.info.get("bootstrap", 0) - fit.info.get("bootstrap_failed", 0)) >= FEWEST_REPLICATES:
+        errors = f"the {kept:,} of {fit.info['bootstrap']:,} resamples of the subjects that converged"
     return (
-        f"{_ESTIMATION[fit.method]} Standard errors came from {errors}. Intervals are normal, on the log scale for "
-        "variances and hazard ratios, and take the smoothing and the number of components as given."
+        f"{' '.join(sentences)} Standard errors came from {errors}. Intervals are normal, on the log scale "
+        "for variances and hazard ratios, and take the smoothing and the number of components as given."
     )
 
 

@@ -91,3 +91,16 @@ def test_a_file_that_is_no_fit_is_bad_input(tmp_path):
     (tmp_path / "fit.nc").write_text("not a fit")
     done = run("predict", tmp_path, "--subjects", "s.csv", "--out", tmp_path / "p.csv")
     assert done.status == 2 and "fit.nc" in done.err
+
+
+def test_a_published_sas_file_goes_through_to_a_fit(public_data, tmp_path):
+    file = public_data / "as_published" / "relapse_days.sas7bdat"
+    flags = "--wide --value mood --time-scale 7 --event-time days --censored censor --landmark 28"
+    flags += " --resolution 1 --covariates nasal --seed 1 --cores 1 --no-progress"
+    done = run("fit", "--trajectories", file, *flags.split(), "--out", tmp_path)
+    assert done.status == 0, done.err
+    fit, raw = bjm.load(tmp_path), pd.read_sas(file).rename(columns=str.lower)
+    at_risk = raw[raw["days"] > 28]
+    assert fit.converged and fit.data.n_subjects == len(at_risk)
+    assert np.isfinite(fit.data.outcomes.right).sum() == (at_risk["censor"] == 0).sum()
+    assert "eta[nasal]" in done.out and "The fit converged" in (tmp_path / "report.html").read_text("utf-8")

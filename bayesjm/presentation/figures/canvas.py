@@ -1,7 +1,7 @@
 """What the figures share: their look, their panels, and the safe drawing of users' text."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any
 
@@ -98,15 +98,18 @@ def whole(axes: Axes) -> Figure:
     return axes.figure.figure
 
 
-def legend(axes: Sequence[Axes]) -> None:
+def legend(axes: Sequence[Axes], order: Iterable[str] = ()) -> None:
     """Put one legend, for all these panels, beneath them."""
-    entries = {}
+    entries: dict[str, Any] = dict.fromkeys(order)
     for each in axes:
         handles, labels = each.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
+    entries = {label: handle for label, handle in entries.items() if handle is not None}
     page = axes[0].figure
-    room = int(page.bbox.width / page.dpi / (0.6 + 0.065 * max(map(len, entries))))
-    page.legend(entries.values(), entries, loc="outside lower center", ncols=max(1, min(len(entries), room)))
+    # Rough widths in inches, of an entry and of the page.
+    widths, room = [0.55 + 0.065 * len(label) for label in entries], page.bbox.width / page.dpi
+    columns = len(widths) if sum(widths) < room else max(1, int(room / max(widths)))
+    page.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
 
 
 def plain(text: object) -> str:
@@ -176,10 +179,11 @@ def log_axis(axes: Axes, which: str, low: float, high: float) -> None:
     """Make an axis logarithmic between two limits, labelled with ordinary numbers."""
     axes.set(**{f"{which}scale": "log", f"{which}lim": (low, high)})
     axis, decades = getattr(axes, f"{which}axis"), np.log10(high / low)
-    steps = (1, 2, 5) if decades < 2.6 else (1,)
-    axis.set_major_locator(
-        ticker.MaxNLocator(5) if decades < 0.9 else ticker.LogLocator(subs=steps, numticks=7)
-    )
+    if decades < 0.45:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    else:
+        steps = (1, 1.5, 2, 3, 5, 7) if decades < 1.1 else (1, 2, 5) if decades < 2.6 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -196,7 +200,7 @@ def require(fit: Record, caller: str, *, trajectory: bool = False, event: bool =
 
 def titled(fit: Record, name: str, title: str) -> str:
     """Say whose panel this is, if the fit has several trajectories."""
-    return f"{plain(name)}: {title[0].lower()}{title[1:]}" if len(fit._structure.trajectories) > 1 else title
+    return f"{plain(name)}\n{title}" if len(fit._structure.trajectories) > 1 else title
 
 
 def value_label(family: str, *, latent: bool = False) -> str:

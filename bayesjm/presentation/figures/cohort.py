@@ -1,8 +1,8 @@
 """The picture of the data."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -27,6 +27,8 @@ from bayesjm.results.cohort import checked_count
 from bayesjm.results.record import Record
 
 _MOST_COLUMNS, _MOST_NAMED = 400, 30
+# Neither end is white, which stands for no observation.
+_TWO_TONES = LinearSegmentedColormap.from_list("binary values", ["#d9e3ec", "#08306b"])
 
 
 @styled
@@ -101,17 +103,8 @@ def _heat_map(axes: Axes, curves: Curves, n: int) -> None:
     low, high = np.nanquantile(cells, [0.01, 0.99])
     if binary or low == high:
         low, high = (0, 1) if binary else (np.nanmin(cells), np.nanmax(cells))
-    mesh = axes.pcolormesh(
-        edges,
-        np.arange(n + 1) - 0.5,
-        cells,
-        cmap=colormaps["viridis_r"],
-        vmin=low,
-        vmax=high,
-        rasterized=True,
-    )
-    if binary:
-        mesh.set_cmap(colormaps["Blues"].from_list("use", ["#d9e3ec", "#08306b"]))  # type: ignore[attr-defined]
+    colours, rows = _TWO_TONES if binary else "viridis_r", np.arange(n + 1) - 0.5
+    mesh = axes.pcolormesh(edges, rows, cells, cmap=colours, vmin=low, vmax=high, rasterized=True)
     ends = ("neither", "min", "max", "both")[int(np.nanmin(cells) < low) + 2 * int(np.nanmax(cells) > high)]
     bar = axes.figure.colorbar(mesh, ax=axes, shrink=0.5, aspect=18, pad=0.03, extend=ends)
     bar.set_ticks([0, 1] if binary else MaxNLocator(5))

@@ -59,9 +59,7 @@ def history(fit: Record, *, figure: Canvas | None = None) -> Figure:
         each.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes[1].plot(table["iteration"], table["step_error"], "s--", color=RED, ms=3, label="Monte Carlo error")
     axes[1].legend()
-    # Without scores there is nothing to draw, and these are 0.
-    if (table[["step", "step_error"]] > 0).any(axis=None):
-        axes[1].set_yscale("log")
+    axes[1].set_yscale("log")
     axes[2].set_ylim(bottom=0)
     axes[3].set_ylim(0, 1.02)
     return whole(axes[0])
@@ -96,7 +94,7 @@ def comparison_forest(fits: Fits, *, level: float = 0.95, figure: Canvas | None 
         each.set(title=plain(parameter), ylim=(len(matches) - 0.3, -0.7), yticks=[])
         each.xaxis.set_major_locator(MaxNLocator(4))
         each.spines["left"].set_visible(False)
-    legend(axes)
+    legend(axes, map(plain, matches))
     return whole(axes[0])
 
 
@@ -123,7 +121,7 @@ def comparison_curves(fits: Fits, *, level: float = 0.95, figure: Canvas | None 
         for k, (name, own) in enumerate(curves.items()):
             if key in own:
                 ribbon(each, own[key], k, plain(name))
-    legend(axes)
+    legend(axes, map(plain, curves))
     return whole(axes[0])
 
 
