@@ -180,7 +180,8 @@ def specify_event(
         raise unknown_name("hazard", hazard, ("linear", "log"))
     if resolution is not None and not (isinstance(resolution, Real) and 0 < float(resolution) < np.inf):
         raise InputError(f"resolution must be a positive number, not {resolution!r}.")
-    left, right = resolved_bounds(outcomes, resolution)
+    step = None if resolution is None else float(resolution)
+    left, right = resolved_bounds(outcomes, step)
     failed = np.isfinite(right)
     if not failed.any():
         raise InputError("No subject had the event, so there is no hazard to estimate.")
@@ -198,7 +199,7 @@ def specify_event(
     scaled = _knots(knots, left, right, follow_up) / follow_up
     spline = HazardSpline(tuple(scaled.tolist()), float(start), 1 if levels is None else len(levels.names))
     centre, scale = tuple(matrix.mean(axis=0).tolist()), tuple(matrix.std(axis=0).tolist())
-    return Event(spline, follow_up, resolution and float(resolution), design, centre, scale, levels)
+    return Event(spline, follow_up, step, design, centre, scale, levels)
 
 
 def _knots(knots: Any, left: np.ndarray, right: np.ndarray, follow_up: float) -> np.ndarray:
@@ -239,8 +240,8 @@ def _warn_of_ties(outcomes: Outcomes) -> None:
     times, counts = np.unique(outcomes.left[outcomes.left == outcomes.right], return_counts=True)
     if len(times) and counts.max() >= max(10, 0.1 * counts.sum()):
         warnings.warn(
-            f"{counts.max()} of the {counts.sum()} exact event times are tied at {times[counts.argmax()]:g}. If times "
-            "were recorded in whole units, set resolution=1, so that day t means (t − 1, t].",
+            f"{counts.max()} of the {counts.sum()} exact event times are tied at {times[counts.argmax()]:g}. "
+            "If times were recorded in whole units, set resolution=1, so that day t means (t − 1, t].",
             DataWarning,
             stacklevel=5,
         )

@@ -17,7 +17,7 @@ type Array = Any
 
 def is_symbolic(*arrays: Array) -> bool:
     """Tell whether any argument is a PyTensor variable."""
-    return any(hasattr(array, "get_parents") for array in arrays)
+    return any([hasattr(array, "get_parents") for array in arrays])
 
 
 def namespace(*arrays: Array) -> ModuleType:
@@ -48,9 +48,8 @@ def join(arrays: list[Array]) -> Array:
 
 def stack(arrays: list[Array], axis: int) -> Array:
     """Stack along a new axis; NumPy arrays need only broadcast together."""
-    return namespace(*arrays).stack(
-        arrays if is_symbolic(*arrays) else np.broadcast_arrays(*arrays), axis=axis
-    )
+    alike = is_symbolic(*arrays) or len({np.shape(array) for array in arrays}) == 1
+    return namespace(*arrays).stack(arrays if alike else np.broadcast_arrays(*arrays), axis=axis)
 
 
 def fixed_length(array: Array) -> int:
@@ -74,7 +73,7 @@ def map_arrays(function: Callable[[str, Array], Array], tree: Any, name: str = "
 
 
 def named_arrays(tree: Any, name: str = "") -> dict[str, Array]:
-    """List the arrays of nested dataclasses, tuples and dicts under the names that `map_arrays` gives them."""
+    """List the arrays of nested dataclasses, tuples and dicts, named as `map_arrays` names them."""
     found: dict[str, Array] = {}
     map_arrays(found.setdefault, tree, name)
     return found

@@ -61,7 +61,7 @@ def logp(
 def gradient(
     observations: Observations, curves: Parameters, shared: Array, scores: Array, owner: tuple[int, ...]
 ) -> list[Array]:
-    """Give the gradient of ℓ_C, added up over nodes and subjects: θ_μ, Θ' and nuisance in turn, then ``shared``."""
+    """Give ℓ_C's gradient, summed over nodes and subjects: each θ_μ, Θ' and nuisance, then ``shared``."""
     (total,) = merged([logp(observations, curves, shared, scores, owner)[0].sum()])
     each = [
         part
@@ -93,7 +93,8 @@ def curve_derivatives(
     if curve.slot is None:
         results = [curve.design.T @ slope]
     else:
-        results = [(curve.design_by_row[:, curve.slot] * slope[:, None]).sum(axis=-2)]
+        design: Array = curve.design_by_row
+        results = [(design[:, curve.slot] * slope[:, None]).sum(axis=-2)]
     results.append(
         total(
             (weighted[:, :, None] * factors[:, None])[..., None, :] * grad(slope.sum(), latent)[:, None, None]

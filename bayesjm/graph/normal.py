@@ -28,7 +28,7 @@ class Normal:
             for j in range(i + 1):
                 rest = precision[..., i, j, :] - sum(row[k] * self._root[j][k] for k in range(j))
                 row.append(xp.sqrt(rest) if i == j else rest / self._root[j][j])
-        self.log_root = sum(xp.log(row[-1]) for row in self._root)
+        self.log_root: Array = sum(xp.log(row[-1]) for row in self._root)
         self._half = self.standardise(linear)
 
     @cached_property

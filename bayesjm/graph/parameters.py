@@ -23,7 +23,7 @@ class Smoothing:
 
     mean: tuple[Array, ...]
     eigenfunction: tuple[Array, ...]
-    hazard: Array | None
+    hazard: Array
 
 
 @dataclass(frozen=True)

@@ -38,15 +38,21 @@ def normal_rule(size: int, along: int, across: int) -> tuple[np.ndarray, np.ndar
     return nodes, weights / weights.sum()
 
 
-def default_orders(
-    observations: Observations, n_components: int, *, moments: bool = False
-) -> tuple[int, int]:
-    """Choose ``along`` and ``across``; ``moments`` asks for exact fourth moments too."""
+def default_orders(observations: Observations, n_components: int) -> tuple[int, int]:
+    """Choose ``along`` and ``across`` for the likelihood's value."""
     if all(curve.sums is not None for curve in observations.curves):
-        across = 3 if moments else 1
-        return (across if observations.event is None else 15), across
-    across = 5 if n_components <= 2 else 3
-    return (7 if observations.event is None else 13), across
+        return (1 if observations.event is None else 15), 1
+    return (7 if observations.event is None else 13), (5 if n_components <= 2 else 3)
+
+
+def moment_orders(observations: Observations, n_components: int, risk_sd: float) -> tuple[int, int]:
+    """Choose them for its derivatives too, given the standard deviation of ξ'β."""
+    strong = risk_sd > 1.5
+    if all(curve.sums is not None for curve in observations.curves):
+        return (3 if observations.event is None else 15 if strong else 9), 3
+    # Curves of all zeros have skewed scores, and errors in their moments add up over subjects.
+    by_count = {1: (21, 1), 2: (15, 7) if strong else (9, 9), 3: (13 if strong else 7, 5)}
+    return by_count.get(n_components, (13 if strong else 7, 3))
 
 
 def score_nodes(
@@ -89,7 +95,7 @@ def logp_at_nodes(observations: Observations, parameters: Parameters, nodes: np.
 def marginal_logp(
     observations: Observations, sites: Sites, parameters: Parameters, orders: tuple[int, int] | None = None
 ) -> np.ndarray:
-    """Give each subject's observed-data log-likelihood, of shape (..., subjects), on the standardised scale."""
+    """Give each subject's standardised observed-data log-likelihood, of shape (..., subjects)."""
     if not observations.curves:
         return complete_logp(observations, parameters, None)
     orders = orders or default_orders(observations, parameters.eigenvalue.shape[-1])

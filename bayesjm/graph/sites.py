@@ -7,9 +7,10 @@ import numpy as np
 
 from bayesjm.graph.arrays import map_arrays, named_arrays
 from bayesjm.graph.conditional import Site, Sites, conditional, event_anchor
+from bayesjm.graph.hazard import integrate
 from bayesjm.graph.likelihood import (
+    censored_logp,
     combine,
-    event_logp,
     functions_at_cells,
     latent_curve,
     log_relative_hazard,
@@ -79,7 +80,8 @@ def _sites_at(observations: Observations, parameters: Parameters, normal: Normal
         sd = np.sqrt((normal.standardise(parameters.beta[:, None]) ** 2).sum(axis=0))
         # Far above its peak the term is a cliff, whose parabola would creep down one unit an update.
         centre = np.minimum(anchor + combine(parameters.beta, normal.mean), 7.0)
-        event_site = parabola(lambda v: event_logp(event, parameters.hazard, v + shift), centre, sd)
+        term = partial(censored_logp, *integrate(event.spans, parameters.hazard))
+        event_site = parabola(lambda v: term(v + shift, event.exact, event.interval), centre, sd)
     return Sites(tuple(sites), event_site)
 
 
@@ -107,15 +109,15 @@ def fit_sites(
     if not observations.curves or not named_arrays(sites):
         return sites
     normal = conditional(observations, sites, parameters)
-    for _ in range(iterations):
+    for remaining in reversed(range(iterations)):
         proposed = _sites_at(observations, parameters, normal)
         move = conditional(observations, proposed, parameters).mean - normal.mean
         largest = _largest_move(observations, parameters, move)
         share = np.minimum(0.8, _LONGEST_STEP / np.maximum(largest, 1e-12))
         sites = _blend(sites, proposed, share)
-        normal = conditional(observations, sites, parameters)
-        if largest.max(initial=0) < tolerance:
+        if largest.max(initial=0) < tolerance or remaining == 0:
             break
+        normal = conditional(observations, sites, parameters)
     return sites
 
 

@@ -138,7 +138,7 @@ class Structure:
         """Undo `to_dict`."""
         event = None
         if stored := described["event"]:
-            rebuilt = {
+            rebuilt: dict[str, Any] = {
                 "spline": HazardSpline(**_with_tuples(stored["spline"])),
                 "design": Design.from_dict(stored["design"]),
                 "strata": stored["strata"] and Levels.from_dict(stored["strata"]),

@@ -12,7 +12,7 @@ from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.stiefel import bingham_table, reflection_layout
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.pilot import Pilot, cell_site, weighted_gram
-from bayesjm.inference.smoothing import Weights, coordinate_names
+from bayesjm.inference.smoothing import Weights, as_smoothing, as_weights, coordinate_names
 
 
 def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fixed: Weights) -> Chart:
@@ -57,9 +57,9 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
     if parameters.correlation is not None:
         start["correlation_free"] = coupling_from(parameters.correlation, owner)
 
-    held = {}
-    for key, (name, weight) in coordinate_names(pilot.smoothing).items():
-        (held if key in fixed else start)[name] = np.array([-0.5 * np.log(fixed.get(key, weight))])
+    held: dict[str, np.ndarray] = {}
+    for key, (name, weight) in coordinate_names(as_smoothing(as_weights(pilot.smoothing) | fixed)).items():
+        (held if key in fixed else start)[name] = np.array([-0.5 * np.log(weight)])
     if curves:
         start[SCORES] = np.zeros((structure.n_components, observations.n_subjects))
     return Chart(tuple(curves), event, sites, owner, start, held)

@@ -11,7 +11,7 @@ from bayesjm.graph.arrays import named_arrays
 from bayesjm.graph.conditional import Sites
 from bayesjm.graph.observations import Observations, observe
 from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.quadrature import default_orders, log_sum, score_nodes
+from bayesjm.graph.quadrature import log_sum, moment_orders, score_nodes
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.expansion import shared_vector
@@ -59,11 +59,12 @@ class Cohort:
         self._owner = tuple(structure.owner.tolist()) if len(structure.trajectories) > 1 else ()
         self._families = [type(part.family).kernel.__qualname__ for part in structure.trajectories]
         self._calls: dict[str, Call] = {}
+        self._arrays: dict[int, tuple[Observations, dict[str, np.ndarray]]] = {}
 
     def function(
         self, name: str, block: Observations, wide: Parameters, index: int | None = None
     ) -> Callable[..., list[np.ndarray]]:
-        """Fix a function's data and parameters; what is left takes the scores, and weights if it needs them."""
+        """Fix a function's data and parameters; what is left takes the scores, and any weights."""
         arguments: dict[str, Any] = {
             "observations": block,
             "curves": replace(wide, correlation=None, beta=None, eta=None, hazard=None),
@@ -71,7 +72,9 @@ class Cohort:
         fixed: dict[str, Any] = {"index": index}
         if index is None:
             arguments["shared"], fixed = shared_vector(self.structure, wide), {"owner": self._owner}
-        arrays = named_arrays(arguments)
+        if id(block) not in self._arrays:
+            self._arrays[id(block)] = (block, named_arrays(block, "observations"))
+        arrays = self._arrays[id(block)][1] | named_arrays(arguments | {"observations": None})
         kind = repr((name, self._families, fixed, [(key, a.ndim, a.dtype.str) for key, a in arrays.items()]))
         leading = [np.asarray(each, order="C") for each in arrays.values()]
 
@@ -102,10 +105,11 @@ class Cohort:
         """Adapt each block's rule, starting from that of nearby parameters if there is one."""
         rules = []
         for i, block in enumerate(self.blocks):
-            sites = fit_sites(block, wide, near[i].sites if near else None, tolerance=0.03)
+            sites = fit_sites(block, wide, near[i].sites if near else None, tolerance=0.2)
             scores, log_weights = np.zeros((1, 0, block.n_subjects)), np.zeros(1)
             if block.curves:
-                orders = default_orders(block, len(wide.eigenvalue), moments=True)
+                risk_sd = 0.0 if wide.beta is None else float(np.linalg.norm(wide.beta))
+                orders = moment_orders(block, len(wide.eigenvalue), risk_sd)
                 scores, log_weights = score_nodes(block, sites, wide, orders)
             logp = self.logp(block, wide, scores)
             marginal = log_sum(logp + log_weights)

@@ -55,7 +55,7 @@ def paper_degrees_of_freedom(state: State) -> float:
     structure, blocks, smoothing, total = state.cohort.structure, state.cohort.blocks, state.smoothing, 0.0
     for i, part in enumerate(structure.trajectories):
         curves = [block.curves[i] for block in blocks]
-        gram = sum(weighted_gram(curve, curve.by_time(curve.mask)[None, None]) for curve in curves)
+        gram = np.sum([weighted_gram(each, each.by_time(each.mask)[None, None]) for each in curves], axis=0)
         mean = _smoother_trace(gram, smoothing.mean[i] / part.scale**2 * part.basis.roughness)
         each = _smoother_trace(gram, smoothing.eigenfunction[i] * part.length * part.basis.roughness)
         total += mean + part.n_components * (each + 1)

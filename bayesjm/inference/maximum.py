@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesjm.data import JointData
 from bayesjm.errors import ConvergenceWarning, IdentifiabilityWarning, name_some
+from bayesjm.graph.conditional import conditional
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.cohort import observe_blocks
@@ -22,6 +23,7 @@ from bayesjm.inference.smoothing import Weights, as_weights
 
 # A standard error above this, on the log hazard ratio for one standard deviation, is no estimate at all.
 _LARGEST_ERROR = 10
+_LARGEST_UNSEEN_SD = 4
 # A normal likelihood falls by 2 at two standard errors; these bounds allow a third's error in the width.
 _NORMAL_FALL = (2 / 1.5**2, 2 * 1.5**2)
 
@@ -128,8 +130,16 @@ def describe(state: State, converged: bool, selection: Selection, known: Sequenc
     if vanishing:
         problems.append((
             IdentifiabilityWarning,
-            f"The variance of component {name_some(vanishing)} cannot be told from zero, so its eigenfunction "
-            "and β mean little, and it may act as a frailty that inflates η. Try fewer components.",
+            f"The variance of component {name_some(vanishing)} cannot be told from zero, so its "
+            "eigenfunction and β mean little, and it may act as a frailty that inflates η. Try fewer "
+            "components.",
+        ))  # fmt: skip
+    elif not state.has_run_away and (spread := _unseen_sd(state)) > _LARGEST_UNSEEN_SD:
+        problems.append((
+            IdentifiabilityWarning,
+            f"The part of the risk that the trajectories do not show is very large (SD {spread:.1f} on the "
+            "log hazard). The scores are acting as a frailty, which inflates β and η and makes their "
+            "standard errors unreliable. Try fewer components, or NUTS.",
         ))  # fmt: skip
     return Maximum(
         structure,
@@ -141,6 +151,15 @@ def describe(state: State, converged: bool, selection: Selection, known: Sequenc
         {} if selection.table is None else {"selection": selection.table},
         dict(criteria(state)),
     )
+
+
+def _unseen_sd(state: State) -> float:
+    """Give the typical standard deviation of ξ'β given a subject's trajectories."""
+    block, wide = state.cohort.blocks[0], state.wide
+    if not block.curves or block.event is None:
+        return 0.0
+    normal = conditional(block.without_event(), state.rules[0].sites, wide)
+    return float(np.sqrt((normal.standardise(wide.beta[:, None]) ** 2).sum(axis=0).mean()))
 
 
 def _main_coordinates(state: State, known: Sequence[str] = ()) -> dict[str, int]:

@@ -10,7 +10,7 @@ from bayesjm.inference.criteria import expansion_offset, unit_shift
 from bayesjm.inference.metropolis import expectation_step
 from bayesjm.inference.newton import State
 
-_FIRST_DRAWS, _MOST_DRAWS = 96, 200_000
+_FIRST_DRAWS, _MOST_DRAWS = 96, 50_000
 
 
 def run_mcem(
@@ -55,7 +55,7 @@ def run_mcem(
         within_noise = step <= 3 * error + tolerance
         state = following or state
         converged = within_noise and error <= tolerance and not state.has_run_away
-        if converged or state.has_run_away or (n_draws == _MOST_DRAWS and within_noise):
+        if converged or state.has_run_away or sum(row["n_draws"] >= _MOST_DRAWS for row in history) > 2:
             break
         if step <= 6 * error + 1 or following is None:
             wanted = 1.3 * (error / tolerance) ** 2

@@ -136,7 +136,8 @@ class _Walk:
         for j in sorted(range(len(line.weights)), key=lambda j: abs(j - middle)):
             near = reached.get(j + int(np.sign(middle - j)))
             start, rules = (line.start, None) if near is None else (near.parameters, near.rules)
-            state, found = maximise(State(cohort, start, as_smoothing(line.weights[j]), rules), tolerance=0.1)
+            state = State(cohort, start, as_smoothing(line.weights[j]), rules)
+            state, found = maximise(state, tolerance=0.15, max_iterations=25)
             reached[j] = state if found else near
             rows[j] = criteria(state) | {"converged": found, "point": flatten(state.parameters)}
         return {"rows": [rows[j] for j in sorted(rows)]}
@@ -144,7 +145,7 @@ class _Walk:
 
 def _label(structure: Structure, weights: Weights) -> dict[str, Any]:
     values = {"n_components": structure.component_counts}
-    label = {}
+    label: dict[str, Any] = {}
     for name, value in (values | to_user_units(structure, weights)).items():
         each = value.items() if isinstance(value, dict) else [(None, value)]
         label |= {name if own is None else f"{name}[{own}]": np.asarray(v).item() for own, v in each}
@@ -154,7 +155,7 @@ def _label(structure: Structure, weights: Weights) -> dict[str, Any]:
 def _edge_findings(values: np.ndarray, best: tuple[int, ...], search: Search) -> list[Finding]:
     edges = []
     for axis, name in enumerate(("n_components", "h", HAZARD)):
-        along, at = values[(*best[:axis], slice(None), *best[axis + 1 :])], best[axis]
+        along, at = np.moveaxis(values, axis, -1)[best[:axis] + best[axis + 1 :]], best[axis]
         if len(along) == 1 or 0 < at < len(along) - 1:
             continue
         if name == "n_components" and max(search.axes[name][at]) == 1:

@@ -49,7 +49,7 @@ def raw_structure(structure: Structure, data: JointData) -> Structure:
         )
     if not part.n_components < len(times) <= _MOST_RAW_TIMES:
         raise InputError(
-            f"Raw PCA needs more times than components, and at most {_MOST_RAW_TIMES}; there are {len(times)}."
+            f"Raw PCA needs more times than components, and at most {_MOST_RAW_TIMES}, not {len(times)}."
         )
     return replace(structure, trajectories=(replace(part, n_basis=len(times) + 2),))
 

@@ -4,4 +4,5 @@ PyTensor builds and differentiates the model. Its own Numba back end compiles ea
 several hundred operations on its own, which takes minutes for this model, and then allocates an array
 for each. This one fuses them into vectorised loops over one workspace, in seconds. It knows nothing of
 the model, supports only the operations that the model uses, and is tested against PyTensor's results.
+The entries of an index array are not checked, and must lie between 0 and the axis's length.
 """

@@ -11,6 +11,7 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, Second
 from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
+from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from bayesjm.native.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn, summed
@@ -154,7 +155,8 @@ def _unchanged(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> La
 def _elementwise(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     name = type(getattr(op, "scalar_op", op)).__name__
     if name == "PolyGamma":
-        # The order is a constant that the gradient of digamma supplies.
+        if get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False) != 1:
+            raise NotImplementedError("No native code for polygamma functions but the first.")
         name, inputs = "TriGamma", inputs[1:]
     return _mapped(program, name, inputs, node.outputs[0].type.dtype.startswith("float"))
 
@@ -304,7 +306,7 @@ def _resolve_slice(program: Program, entry: slice, indices: list[Lazy], length: 
     start, stop = (
         plan.get(default)
         if end is None
-        else minimum(plan.get(_wrapped(program, indices[end], length)), plan.get(length))
+        else minimum(maximum(plan.get(_wrapped(program, indices[end], length)), 0), plan.get(length))
         for end, default in ((entry.start, 0), (entry.stop, length))
     )
     return program.length(start), program.length(maximum(stop - start, 0))

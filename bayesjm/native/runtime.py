@@ -86,14 +86,20 @@ class Call:
         self.compiled = compiled
         self.frame = np.zeros(compiled.layout["n_slots"], np.int64)
         self._workspace = np.zeros(0)
+        self._types = [(np.dtype(name), rank) for name, rank in compiled.layout["inputs"]]
+        self._slots = (FIRST_INPUT + np.cumsum([0] + [rank + 1 for _, rank in self._types])).tolist()
+        self._inputs: list[np.ndarray | None] = [None] * len(self._types)
 
     def bind(self, arrays: Sequence[np.ndarray]) -> None:
         """Point the frame at these inputs, whose types must be those that were compiled for."""
-        self._inputs = [np.asarray(array, order="C") for array in arrays]
-        if [[array.dtype.name, array.ndim] for array in self._inputs] != self.compiled.layout["inputs"]:
-            raise TypeError("These arrays are not of the types that the graph was compiled for.")
-        entries = [entry for array in self._inputs for entry in (array.ctypes.data, *array.shape)]
-        self.frame[FIRST_INPUT : FIRST_INPUT + len(entries)] = entries
+        for k, (given, held) in enumerate(zip(arrays, self._inputs, strict=True)):
+            # Most inputs are data, which stay bound from one call to the next.
+            if given is not held:
+                array = np.asarray(given, order="C")
+                if (array.dtype, array.ndim) != self._types[k]:
+                    raise TypeError("These arrays are not of the types that the graph was compiled for.")
+                self._inputs[k] = array
+                self.frame[self._slots[k] : self._slots[k + 1]] = (array.ctypes.data, *array.shape)
         self.compiled.plan(self.frame.ctypes.data)
         if self.frame[MISMATCH]:
             raise ValueError("The shapes of these arrays do not fit together.")
@@ -136,8 +142,8 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
         with FileLock(path.with_suffix(".lock")):
             parts = _read(path) or _write(path, *build())
     except OSError as error:
-        message = f"Compiled code cannot be kept in {path.parent} ({error}). Set BAYESJM_CACHE to a writable folder."
-        warnings.warn(message, BayesjmWarning, stacklevel=2)
+        message = f"Compiled code cannot be kept in {path.parent} ({error})."
+        warnings.warn(f"{message} Set BAYESJM_CACHE to a writable folder.", BayesjmWarning, stacklevel=2)
         parts = build()
     _loaded[kind] = Compiled(*parts)
     _waits.append(time.perf_counter() - began)

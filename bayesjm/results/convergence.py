@@ -57,8 +57,8 @@ def sampling_findings(diagnostics: pd.DataFrame, n_divergent: int, n_transitions
         verdict = "The estimates may be biased." if serious else "So few (0.1% or less) rarely matter."
         findings.append((
             ConvergenceWarning if serious else BayesjmWarning,
-            f"{n_divergent} of {n_transitions} transitions diverged: the sampler met a region that it could not "
-            f"follow. {verdict} Try target_accept=0.99, or fewer components.",
+            f"{n_divergent} of {n_transitions} transitions diverged: the sampler met a region that it "
+            f"could not follow. {verdict} Try target_accept=0.99, or fewer components.",
         ))  # fmt: skip
     # Written as negations, so that a NaN fails too.
     apart = diagnostics[~(diagnostics.r_hat <= LARGEST_R_HAT)]
@@ -66,14 +66,16 @@ def sampling_findings(diagnostics: pd.DataFrame, n_divergent: int, n_transitions
         findings.append((
             ConvergenceWarning,
             f"The chains disagree: R-hat is above {LARGEST_R_HAT} (up to {apart.r_hat.max():.3f}) for "
-            f"{name_some(apart.parameter)}. Do not report these estimates. Try more draws, or fewer components.",
+            f"{name_some(apart.parameter)}. Do not report these estimates. Try more draws, or fewer "
+            "components.",
         ))  # fmt: skip
     sizes = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     if (few := ~(sizes >= SMALLEST_ESS)).any():
         findings.append((
             ConvergenceWarning,
             f"Too few effective draws: under {SMALLEST_ESS} (down to {sizes.min():.0f}) for "
-            f"{name_some(diagnostics.parameter[few])}. Estimates and intervals carry sampling noise. Try more draws.",
+            f"{name_some(diagnostics.parameter[few])}. Estimates and intervals carry sampling noise. Try "
+            "more draws.",
         ))  # fmt: skip
     return findings
 
@@ -90,7 +92,7 @@ def tie_findings(structure: Structure, draws: Parameters, centre: Parameters) ->
         return []
     return [(
         IdentifiabilityWarning,
-        f"The eigenvalues of components {'; '.join(tied)} are nearly tied, so their eigenfunctions and β are not "
-        "determined one by one. The coefficient function, η and predictions are unaffected: report those, or "
-        "try fewer components.",
+        f"The eigenvalues of components {'; '.join(tied)} are nearly tied, so their eigenfunctions and β "
+        "are not determined one by one. The coefficient function, η and predictions are unaffected: report "
+        "those, or try fewer components.",
     )]  # fmt: skip

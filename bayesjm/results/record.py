@@ -121,7 +121,7 @@ class Record:
         return posterior_summary(quantities.scalars(self._structure, self._draws), level)
 
     def diagnostics(self) -> pd.DataFrame:
-        """Give R-hat and effective sample sizes for the summary's rows and for curves that need no alignment."""
+        """Give R-hat and effective sample sizes for the summary's rows and for alignment-free curves."""
         if self.method != "nuts":
             raise InputError(
                 f"A fit by {self.method} has no chains to diagnose; see `converged` and `tables`."
@@ -201,7 +201,8 @@ class Record:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
-        return f"<Fit by {self.method}: {self.data.n_subjects} subjects, n_components={self.n_components}, {verdict}>"
+        size = f"{self.data.n_subjects} subjects, n_components={self.n_components}"
+        return f"<Fit by {self.method}: {size}, {verdict}>"
 
 
 def _within(times: ArrayLike | None, default: np.ndarray, ends: tuple[float, float]) -> np.ndarray:

@@ -126,15 +126,12 @@ def read_data(tree: xr.DataTree, structure: Structure, options: dict[str, Any]) 
     """Undo `data_groups`."""
     groups = tree["observed_data"].to_dataset(), tree["constant_data"].to_dataset()
     stored: dict[Any, Any] = {name: values.to_numpy() for group in groups for name, values in group.items()}
-    curves = {
-        part.name: Curves(
-            *(
-                stored.get(name + suffix(structure, i))
-                for name in ("subject_index", "time", "value", "trials")
-            )
-        )  # type: ignore[arg-type]
-        for i, part in enumerate(structure.trajectories)
-    }
+    curves = {}
+    for i, part in enumerate(structure.trajectories):
+        subject, time, value = (
+            stored[name + suffix(structure, i)] for name in ("subject_index", "time", "value")
+        )
+        curves[part.name] = Curves(subject, time, value, stored.get("trials" + suffix(structure, i)))
     outcomes = Outcomes(stored["left"], stored["right"], stored["entry"]) if "left" in stored else None
     ids = labels(groups[0]["subject"].to_numpy())
     return JointData.from_arrays(ids, curves, outcomes, read_table_group(groups[1], len(ids)), options)
