@@ -218,7 +218,7 @@ def test_strata_and_covariates_set_each_subjects_rate():
         event={"baseline_hazard": {"x": 1, "y": "2*t"}, "stratum_shares": [3, 1], "follow_up": 2},
     )
     table = made.subjects
-    assert made.truth == {"eta[arm[T.b]]": 0.75, "eta[age]": 0.5, "eta[dose]": -1}
+    assert made.truth == {"eta[arm[b]]": 0.75, "eta[age]": 0.5, "eta[dose]": -1}
     assert_mean(table["stratum"] == "x", 0.75)
     assert_mean((table["age"] - 1) ** 2, 4)
     total = np.where(table["stratum"] == "x", made.event_times, made.event_times**2)

@@ -145,7 +145,7 @@ class CovariateDesign:
             self.effects = table.numbers("eta", default=[0.0] * len(self.levels), size=len(self.levels))
             # A formula contrasts each level with the first in sorted order.
             reference, *others = sorted(zip(self.levels, self.effects.tolist(), strict=True))
-            self.eta = {f"{name}[T.{level}]": effect - reference[1] for level, effect in others}
+            self.eta = {f"{name}[{level}]": effect - reference[1] for level, effect in others}
             self.effects = self.effects - reference[1]
         else:
             self.eta = {name: table.number("eta", default=0)}

@@ -89,6 +89,8 @@ class Replicate:
         grid = {**(analysis.fit_options.get("grid") or {}), "n_components": list(self.candidates)}
         fit = analysis.override(fit_options={"grid": grid}).fit(model)
         table = fit.tables["selection"]
+        # As in MCEM's own choice, a point without a maximum competes only if all are such.
+        table = table[table["converged"] | (not table["converged"].any())]
         chosen = {name: int(table["n_components"][table[name].idxmin()]) for name in CRITERIA[:-1]}
         automatic = replace(analysis, model_options=analysis.model_options | {"n_components": "auto"})
         return _verdict(fit) | {"chosen": chosen | {"auto": automatic.model(model.data).n_components}}
