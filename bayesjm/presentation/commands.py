@@ -82,6 +82,8 @@ def _fit(analysis: "ModelFile", out: Path) -> int:
     say(f"\nWrote {summary_path}, {fit_path} and {report_path}.")
     if not result.converged:
         say("\nWARNING: THIS FIT DID NOT CONVERGE. Do not rely on its numbers.")
+    elif result.problems:
+        say("\nThe fit converged, with cautions:")
     for problem in result.problems:
         say(f"  - {problem}")
     return 0

@@ -116,7 +116,7 @@ def test_the_methods_say_where_the_errors_came_from(method, info, phrase):
 def test_a_large_cohort_is_checked_on_a_sample_and_the_page_says_so():
     cohort = simulate(n_subjects=20_000, trajectory=None)
     survival = next(report._checks(made_up(model_for(cohort), truth=cohort)))
-    sizes = [int(re.search(r"n = (\d+)", axes.get_title("left"))[1]) for axes in survival.figure.axes]
+    sizes = [int(re.search(r"n = (\d+)", axes.get_title())[1]) for axes in survival.figure.axes]
     assert sum(sizes) == 2000 and "2,000 of the 20,000 subjects" in survival.caption
 
 

@@ -32,7 +32,6 @@ _WIDTH, _LONGEST_LABEL = 7.2, 48
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
-    "axes.titlelocation": "left",
     "axes.labelsize": 9,
     "axes.linewidth": 0.7,
     "axes.spines.top": False,

@@ -67,7 +67,7 @@ def data(source: Record | JointData, *, max_subjects: int = 300, figure: Canvas 
     axes[0].set(
         ylim=(n - 0.5, -0.5), ylabel=f"{which} subjects, by {'event time' if shown.outcomes else 'average'}"
     )
-    named = shown.ids if n <= _MOST_NAMED else []
+    named = list(shown.ids) if n <= _MOST_NAMED else []
     axes[0].set_yticks(range(len(named)), [plain(name) for name in named])
     return whole(axes[0])
 
