@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.abstract import _logprob
 from pytensor.graph import Apply, Op
 from pytensor.tensor.random.op import RandomVariable
 
@@ -40,7 +41,7 @@ class _EventTimeRV(RandomVariable):
 
 
 def _lay_out(bounds: Any, stratum: Any, edges: Any, n_coefficients: Any) -> list[np.ndarray]:
-    spans = _spline(edges, n_coefficients).spans(*integral_limits(*bounds.T), stratum)
+    spans = _spline(edges.ravel(), n_coefficients).spans(*integral_limits(*bounds.T), stratum.ravel())
     return [*named_arrays(spans).values(), *censoring_kinds(*bounds.T)]
 
 
@@ -50,7 +51,7 @@ class _LayOut(Op):
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
-        example = _lay_out(np.ones((1, 2)), 0, np.array([0.0, 0.0, 1.0]), 2)
+        example = _lay_out(np.ones((1, 2)), np.zeros(1, int), np.array([0.0, 0.0, 1.0]), 2)
         outputs = [pt.tensor(dtype=each.dtype, shape=(None,) * each.ndim) for each in example]
         return Apply(self, [pt.as_tensor(each) for each in inputs], outputs)
 
@@ -92,12 +93,19 @@ class EventTime(pm.Continuous):
         """Give a value of positive density."""
         return pt.full(rv.shape, 0.5)
 
-    def logp(value: Any, hazard: Any, risk: Any, stratum: Any, edges: Any) -> Any:
-        """Give each subject's log-likelihood."""
-        # A model's own bounds come already cut into spans, so that no gradient repeats that work.
-        if (known := getattr(value.tag, "event_arrays", None)) is not None:
-            spans, exact, interval = known.spans, known.exact, known.interval
-        else:
-            *parts, exact, interval = _LayOut()(value, stratum, edges, hazard.shape[-1])
-            spans = Spans(*parts)
-        return censored_logp(*integrate(spans, hazard), risk, exact, interval)
+
+# PyMC would resize a `logp` method's result to the batch shape, which has no axis for subjects.
+@_logprob.register(_EventTimeRV)
+def _event_time_logp(op: Op, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any) -> Any:
+    (value,), (hazard, risk, stratum, edges) = values, parameters
+    # A model's own bounds come already cut into spans, so that no gradient repeats that work.
+    if (known := getattr(value.tag, "event_arrays", None)) is not None:
+        return censored_logp(*integrate(known.spans, hazard), risk, known.exact, known.interval)
+    if value.ndim != 2:
+        raise NotImplementedError("EventTime's logp takes one cohort's bounds, of shape (subjects, 2).")
+    left, right = value[:, 0], value[:, 1]
+    possible = (left >= 0) & (left <= right) & (left < np.inf)
+    usable = pt.where(possible[:, None], value, 1.0)
+    *parts, exact, interval = _LayOut()(usable, stratum, edges, hazard.shape[-1])
+    terms = censored_logp(*integrate(Spans(*parts), hazard), risk, exact, interval)
+    return pt.where(possible, terms, -np.inf)

@@ -1,0 +1,145 @@
+"""Simulated studies for the graph's and the fits' tests.
+
+Each kind of model is compiled once, so a design carries as many features as it can.
+"""
+
+import warnings
+from functools import cache
+
+import bayesjm as bjm
+from bayesjm.data.simulation import draw_cohort
+from bayesjm.data.simulation_design import Design
+
+_COUNTS = {
+    "n_subjects": 300,
+    "score_correlations": [["visits:1", "drinks:1", 0.5], ["visits:2", "drinks:1", -0.3]],
+    "trajectories": {
+        "visits": {
+            "family": "poisson",
+            "window": [0, 10],
+            "grid": 8,
+            "mean": "1.5 - t/20",
+            "eigenfunctions": ["1", "5 - t"],
+            "eigenvalues": [5, 1.5],
+            "beta": [0.3, -0.4],
+        },
+        "drinks": {
+            "family": "negative_binomial",
+            "dispersion": 3,
+            "window": [-6, 0],
+            "points": [3, 6],
+            "mean": "1 + t/12",
+            "eigenfunctions": ["1"],
+            "eigenvalues": [4],
+            "beta": [0.25],
+        },
+    },
+    "covariates": {"z": {"distribution": "bernoulli", "eta": -0.7}},
+    "event": {
+        "baseline_hazard": {"north": "0.25 / sqrt(t)", "south": "t/25"},
+        "visits": [2, 5, 10],
+        "interval_share": 0.4,
+        "entry": [0, 3],
+    },
+}
+_REPORTS = {
+    "n_subjects": 200,
+    "score_correlations": [["days:1", "mood:1", -0.4]],
+    "trajectories": {
+        "days": {
+            "family": "binomial",
+            "trials": 7,
+            "window": [1, 6],
+            "grid": 6,
+            "mean": "1 - t/3",
+            "eigenfunctions": ["1"],
+            "eigenvalues": [5],
+            "beta": [0.3],
+        },
+        "mood": {
+            "family": "student_t",
+            "scale": 2,
+            "degrees_of_freedom": 4,
+            "window": [1, 6],
+            "grid": 6,
+            "points": [4, 6],
+            "mean": "20 + t",
+            "eigenfunctions": ["t"],
+            "eigenvalues": [60],
+            "beta": [-0.08],
+        },
+    },
+    "covariates": {"z": {"distribution": "normal", "mean": 1, "sd": 2, "eta": 0.25}},
+    "event": {"baseline_hazard": "0.1", "visits": [3, 8, 15], "interval_share": 0.5},
+}
+_EVENTS = {
+    "n_subjects": 400,
+    "covariates": {
+        "z": {"distribution": "bernoulli", "eta": 0.7},
+        "age": {"distribution": "normal", "mean": 40, "sd": 10, "eta": -0.03},
+    },
+    "event": {
+        "baseline_hazard": {"north": "0.5 / sqrt(t)", "south": "t/10"},
+        "follow_up": 8,
+        "entry": [0, 4],
+    },
+}
+_PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12}
+
+#: For each study, its design (or a shipped model file) and the model's options.
+STUDIES = {
+    "gaussian": ("paper_gaussian", _PAPER),
+    "bernoulli": ("paper_binary", _PAPER | {"family": "bernoulli"}),
+    "poisson+negative_binomial": (
+        _COUNTS,
+        {
+            "family": {"visits": "poisson", "drinks": "negative_binomial"},
+            "n_components": {"visits": 2, "drinks": 1},
+            "n_basis": {"visits": 6, "drinks": 5},
+            "window": {"drinks": (-6, 0)},
+            "covariates": "z",
+            "strata": "stratum",
+            "hazard": "log",
+            "hazard_knots": 3,
+        },
+    ),
+    "binomial+student_t": (
+        _REPORTS,
+        {
+            "family": {"days": "binomial", "mood": "student_t"},
+            "n_components": 1,
+            "n_basis": 5,
+            "covariates": "z",
+            "hazard_knots": 4,
+        },
+    ),
+    "event alone": (
+        _EVENTS,
+        {"n_components": 0, "covariates": "z + age", "strata": "stratum", "hazard": "log", "hazard_knots": 4},
+    ),
+}
+
+
+def simulated(name, seed=1, n_subjects=None):
+    design = STUDIES[name][0]
+    if isinstance(design, str):
+        return bjm.simulate(design, random_seed=seed, n_subjects=n_subjects)
+    return draw_cohort(Design.from_dict(design), random_seed=seed, n_subjects=n_subjects)
+
+
+def model_of(name, cohort=None, **changes):
+    cohort = cohort or simulated(name)
+    data = bjm.JointData(cohort.trajectories, cohort.subjects, **cohort.data_options)
+    return bjm.JointModel(data, **STUDIES[name][1] | changes)
+
+
+def quietly(method, **options):
+    """Fit on one core. What a fit warns of stays in its `problems`."""
+    with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
+        return method(**{"random_seed": 1, "cores": 1, "progressbar": False} | options)
+
+
+@cache
+def posterior_of(name):
+    """Sample a study with the default settings, once a process."""
+    return quietly(model_of(name).sample)
