@@ -1,7 +1,9 @@
 """The error and the warnings that bayesjm raises on purpose."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from functools import wraps
 
 
 class InputError(ValueError):
@@ -41,3 +43,18 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     near = get_close_matches(str(name), valid, n=1, cutoff=0.5)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {name_some(valid, 30)}.")
+
+
+def suggesting[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """Make a function answer a misspelt keyword with the nearest valid one."""
+    valid = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        if wrong := [name for name in kwargs if name not in valid]:
+            raise unknown_name(
+                f"option for {function.__qualname__.removesuffix('.__init__')}:", wrong[0], valid
+            )
+        return function(*args, **kwargs)
+
+    return checked

@@ -1,52 +1,37 @@
 """The joint model: data and options in, fits out."""
 
-import inspect
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import joblib
-import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from bayesjm import __version__, errors
+from bayesjm import __version__
 from bayesjm.data import JointData
-from bayesjm.errors import InputError, unknown_name
+from bayesjm.errors import InputError, suggesting, unknown_name
+from bayesjm.fitting import EFFORTS, Fitting
 from bayesjm.graph.arrays import named_arrays
 from bayesjm.graph.observations import observe
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.problem import Problem
-from bayesjm.graph.structure import Structure
-from bayesjm.inference import maximum, two_stage, uncertainty
+from bayesjm.inference import maximum, two_stage
 from bayesjm.inference.charting import fit_chart
-from bayesjm.inference.components import choose_components
+from bayesjm.inference.components import Choice, choose_components
 from bayesjm.inference.criteria import CRITERIA
-from bayesjm.inference.estimate import Estimate
 from bayesjm.inference.pilot import pilot_estimate
 from bayesjm.inference.progress import say
 from bayesjm.inference.selection import Search
 from bayesjm.inference.smoothing import from_user_units
 from bayesjm.inference.workers import Workers
-from bayesjm.native.runtime import running_time
-from bayesjm.results.assembly import assemble
-from bayesjm.results.cohort import generator
+from bayesjm.results.cohort import Seed
 from bayesjm.results.fit import Fit
-from bayesjm.results.scores import draw_scores
 from bayesjm.specification import complete_cases, grid_axes, specify, whole_number
 
 if TYPE_CHECKING:
     import pymc
-
-type Seed = int | np.random.Generator | None
-
-# What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
-_EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5))
-# Arrays with an entry for each draw and subject are kept by default up to this many numbers.
-_PER_SUBJECT_LIMIT = 2 * 10**7
 
 
 class JointModel:
@@ -91,6 +76,7 @@ class JointModel:
         All the priors.
     """
 
+    @suggesting
     def __init__(
         self,
         data: JointData,
@@ -111,6 +97,8 @@ class JointModel:
             raise InputError(f"data must be a JointData, not a {type(data).__name__}.")
         self._options = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self.data = complete_cases(data, covariates, strata) if drop_missing else data
+        if not isinstance(priors, Priors | Mapping | None):
+            raise InputError(f"priors must be a Priors or a dict of priors by name, not {priors!r}.")
         self.priors = priors if isinstance(priors, Priors) else Priors.from_dict(dict(priors or {}))
         self._structure, self._automatic = specify(self.data, self.priors, self._options)
         self._observations = observe(self._structure, self.data)
@@ -122,20 +110,18 @@ class JointModel:
     @property
     def n_components(self) -> int | dict[str, int]:
         """The number of components after any "auto" is settled, by name if there are several trajectories."""
-        return self._chosen[0].component_counts
+        return self._choice.structure.component_counts
 
     @cached_property
-    def _chosen(self) -> tuple[Structure, pd.DataFrame | None, str]:
-        if not any(self._automatic):
-            return self._structure, None, ""
+    def _choice(self) -> Choice:
         with threadpool_limits(1):
             return choose_components(self._structure, self._automatic, self.data)
 
-    def _settled(self, progressbar: bool) -> Structure:
+    def _announced_choice(self, progressbar: bool) -> Choice:
         if any(self._automatic):
-            say("Choosing the number of components.", progressbar and "_chosen" not in vars(self))
-            say(self._chosen[2], progressbar)
-        return self._chosen[0]
+            say("Choosing the number of components.", progressbar)
+            say(self._choice.reason, progressbar)
+        return self._choice
 
     @cached_property
     def pymc_model(self) -> "pymc.Model":
@@ -146,10 +132,13 @@ class JointModel:
 
     def _problem(self, smoothing: Mapping[str, Any] | None, *, progressbar: bool) -> Problem:
         fixed = from_user_units(self._structure, smoothing)
-        structure = self._settled(progressbar)
-        chart = fit_chart(structure, self._observations, pilot_estimate(structure, self._observations), fixed)
+        structure = self._announced_choice(progressbar).structure
+        with threadpool_limits(1):
+            pilot = pilot_estimate(structure, self._observations)
+            chart = fit_chart(structure, self._observations, pilot, fixed)
         return Problem(structure, self._observations, chart, self.priors)
 
+    @suggesting
     def sample(
         self,
         *,
@@ -187,48 +176,26 @@ class JointModel:
         log_likelihood : bool, optional
             Whether to compute the group ``log_likelihood``. By default, under the same limit.
         """
-        from bayesjm.inference.nuts import Nuts
-
         if nuts_sampler not in ("nutpie", "pymc"):
             raise unknown_name("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))
-        if target_accept is not None and not 0 < target_accept < 1:
+        if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        efforts = _EFFORTS if draws is None and target_accept is None else ((target_accept or 0.9, 1),)
-        draws = 1000 if draws is None else whole_number("draws", draws, 10)
-        tune, chains = whole_number("tune", tune, 40), whole_number("chains", chains, 1)
-        max_treedepth, cores = whole_number("max_treedepth", max_treedepth, 1), _cores(cores)
-        _check_store_scores(store_scores)
-        rng = generator(random_seed)
+        efforts = EFFORTS if draws is None and target_accept is None else ((target_accept or 0.9, 1),)
+        given = {
+            "draws": 1000 if draws is None else whole_number("draws", draws, 10),
+            "tune": whole_number("tune", tune, 40),
+            "chains": whole_number("chains", chains, 1),
+            "max_treedepth": whole_number("max_treedepth", max_treedepth, 1),
+            "nuts_sampler": nuts_sampler,
+        }
+        fitting = Fitting(
+            self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
+        )
+        return fitting.by_nuts(
+            self._problem(smoothing, progressbar=progressbar), self._choice, efforts, given
+        )
 
-        with threadpool_limits(1):
-            problem = self._problem(smoothing, progressbar=progressbar)
-            score_step = self._score_step(problem.structure, chains * draws, store_scores)
-            nuts = Nuts(
-                problem,
-                chains=chains,
-                cores=cores,
-                sampler=nuts_sampler,
-                seed=rng,
-                progressbar=progressbar,
-            )
-            for attempt, (accept, thin) in enumerate(efforts, 1):
-                if attempt > 1:
-                    say(
-                        "The run fell short of the convergence checks. Running longer, with smaller steps.",
-                        progressbar,
-                    )
-                settings = {"draws": draws, "tune": tune * thin, "thin": thin, "target_accept": accept}
-                estimate = nuts.run(**settings, max_treedepth=max_treedepth, score_step=score_step)  # type: ignore[arg-type]
-                estimate.info |= settings | {
-                    "chains": chains,
-                    "nuts_sampler": nuts_sampler,
-                    "attempts": attempt,
-                }
-                fit = self._assemble(estimate, random_seed)
-                if fit.converged:
-                    break
-            return self._finish(fit, log_likelihood, cores, progressbar, stacklevel=3)
-
+    @suggesting
     def mcem(
         self,
         *,
@@ -272,19 +239,23 @@ class JointModel:
         cluster : distributed.Client or str, optional
             A Dask client or scheduler address, used in place of local cores.
         checkpoint : path, optional
-            A folder that keeps finished grid points and replicates, so that the same call resumes.
+            A folder that keeps finished grid points and replicates, so that a call with the same
+            ``random_seed`` resumes.
         """
         if isinstance(tolerance, bool) or not isinstance(tolerance, int | float) or not 0 < tolerance <= 1:
             raise InputError(f"tolerance must be a number above 0 and at most 1, not {tolerance!r}.")
-        rng, limit = generator(random_seed), whole_number("max_iterations", max_iterations, 1)
-        method = partial(maximum.by_mcem, rng=rng, tolerance=tolerance, max_iterations=limit)
-        workers = self._workers(cores, cluster, checkpoint, random_seed, progressbar)
-        search = self._search(smoothing, criterion, grid, workers)
-        keep = (store_scores, log_likelihood)
-        return self._maximise(
-            "mcem", method, maximum.by_quadrature, search, bootstrap, random_seed, rng, keep
+        limit = whole_number("max_iterations", max_iterations, 1)
+        fitting = Fitting(
+            self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
+        search = self._search(smoothing, criterion, grid, Workers(cores, cluster, checkpoint, progressbar))
+        choice = (
+            Choice(self._structure) if "n_components" in search.axes else self._announced_choice(progressbar)
+        )
+        method = partial(maximum.by_mcem, rng=fitting.rng, tolerance=tolerance, max_iterations=limit)
+        return fitting.by_maximum("mcem", choice, search, method, bootstrap, maximum.by_quadrature)
 
+    @suggesting
     def two_stage(
         self,
         *,
@@ -304,12 +275,14 @@ class JointModel:
         This is the paper's comparator. It shrinks β and η towards 0, and without ``bootstrap`` its
         standard errors ignore the first stage. The parameters are those of `mcem`.
         """
+        fitting = Fitting(
+            self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
+        )
+        search = self._search(smoothing, criterion, None, Workers(cores, cluster, checkpoint, progressbar))
         method = two_stage.by_two_stages if self._structure.trajectories else maximum.by_quadrature
-        workers = self._workers(cores, cluster, checkpoint, random_seed, progressbar)
-        search, keep = self._search(smoothing, criterion, None, workers), (store_scores, log_likelihood)
-        rng = generator(random_seed)
-        return self._maximise("two-stage", method, method, search, bootstrap, random_seed, rng, keep)
+        return fitting.by_maximum("two-stage", self._announced_choice(progressbar), search, method, bootstrap)
 
+    @suggesting
     def raw_pca(
         self,
         *,
@@ -330,11 +303,15 @@ class JointModel:
         ``hazard_variance`` is used.
         """
         two_stage.raw_structure(self._structure, self.data)
-        method, rng = two_stage.by_raw_pca, generator(random_seed)
-        workers = self._workers(cores, cluster, checkpoint, random_seed, progressbar)
-        search, keep = self._search(smoothing, criterion, None, workers), (store_scores, log_likelihood)
-        return self._maximise("raw-pca", method, method, search, bootstrap, random_seed, rng, keep)
+        fitting = Fitting(
+            self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
+        )
+        search = self._search(smoothing, criterion, None, Workers(cores, cluster, checkpoint, progressbar))
+        choice = self._announced_choice(progressbar)
+        choice = replace(choice, structure=two_stage.raw_structure(choice.structure, self.data))
+        return fitting.by_maximum("raw-pca", choice, search, two_stage.by_raw_pca, bootstrap)
 
+    @suggesting
     def laplace(
         self,
         *,
@@ -351,10 +328,11 @@ class JointModel:
         likelihood is far from normal around the maximum; ``tables["normality"]`` has how far it falls at
         two standard errors on each side, which should be 2. The parameters are as in `sample`.
         """
-        workers = self._workers(cores, None, None, random_seed, progressbar)
-        search = Search(from_user_units(self._structure, smoothing), workers=workers)
-        method, rng, keep = maximum.by_laplace, generator(random_seed), (store_scores, log_likelihood)
-        return self._maximise("laplace", method, method, search, 0, random_seed, rng, keep)
+        fitting = Fitting(
+            self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
+        )
+        search = Search(from_user_units(self._structure, smoothing), workers=Workers(progressbar=progressbar))
+        return fitting.by_maximum("laplace", self._announced_choice(progressbar), search, maximum.by_laplace)
 
     def fit(self, method: str = "nuts", options: Mapping[str, Any] | None = None) -> Fit:
         """Fit by ``nuts``, ``mcem``, ``two-stage``, ``raw-pca`` or ``laplace``, with these keywords."""
@@ -367,95 +345,14 @@ class JointModel:
         }
         if method not in methods:
             raise unknown_name("method", method, methods)
-        valid = inspect.signature(methods[method]).parameters
-        if wrong := [name for name in options or {} if name not in valid]:
-            raise unknown_name(f"option for {method}:", wrong[0], valid)
         return methods[method](**(options or {}))
-
-    def _workers(self, cores: Any, cluster: Any, checkpoint: Any, seed: Seed, progressbar: bool) -> Workers:
-        identity = ""
-        if checkpoint is not None:
-            if seed is None:
-                raise InputError("A checkpoint needs random_seed, or a second call would be another job.")
-            identity = joblib.hash((__version__, self._structure.to_dict(), named_arrays(self._observations)))
-        return Workers(cores if cores is None else _cores(cores), cluster, checkpoint, progressbar, identity)
 
     def _search(self, smoothing: Any, criterion: str, grid: Any, workers: Workers) -> Search:
         if criterion not in CRITERIA:
             raise unknown_name("criterion", criterion, CRITERIA)
         fixed = from_user_units(self._structure, smoothing)
         axes = grid_axes(self._structure, grid, fixed, self.data.n_subjects)
+        if workers.checkpoint is not None:
+            described = (__version__, self._structure.to_dict(), named_arrays(self._observations))
+            workers = replace(workers, identity=joblib.hash(described))
         return Search(fixed, criterion, axes, workers=workers)
-
-    def _maximise(
-        self,
-        name: str,
-        method: uncertainty.Method,
-        refit: uncertainty.Method,
-        search: Search,
-        bootstrap: int,
-        seed: Seed,
-        rng: np.random.Generator,
-        keep: tuple[bool | int | None, bool | None],
-    ) -> Fit:
-        if whole_number("bootstrap", bootstrap, 0):
-            whole_number("bootstrap (unless 0)", bootstrap, uncertainty.FEWEST_REPLICATES)
-        _check_store_scores(keep[0])
-        workers, searched = search.workers, "n_components" in search.axes
-        structure = self._structure if searched else self._settled(workers.progressbar)
-        if name == "raw-pca":
-            structure = two_stage.raw_structure(structure, self.data)
-        with threadpool_limits(1):
-            began = running_time()
-            estimate = uncertainty.with_normal_draws(name, method(structure, self.data, search), rng)
-            if bootstrap:
-                estimate = uncertainty.with_bootstrap(
-                    estimate, refit, self.data, bootstrap, int(rng.integers(2**31)), workers
-                )
-            estimate.seconds = running_time() - began
-            if any(name.endswith("selection") for name in estimate.tables):
-                estimate.info["criterion"] = search.criterion
-            self._add_scores(estimate, keep[0], rng)
-            fit = self._assemble(estimate, seed, automatic=not searched)
-            return self._finish(fit, keep[1], workers.cores, workers.progressbar, stacklevel=4)
-
-    def _add_scores(self, estimate: Estimate, wanted: bool | int | None, rng: np.random.Generator) -> None:
-        structure = estimate.structure
-        step = self._score_step(structure, estimate.draws.eigenvalue.shape[1], wanted)
-        if not step or not structure.trajectories or estimate.point is None:
-            return
-        # The comparators' scores know nothing of the event.
-        seen = observe(structure, self.data, event=estimate.method in ("mcem", "laplace"))
-        estimate.scores = draw_scores(structure, seen, estimate.point, estimate.draws[:, ::step], rng)
-        estimate.info["score_step"] = step
-
-    def _score_step(self, structure: Structure, n_draws: int, wanted: bool | int | None) -> int:
-        size = n_draws * self.data.n_subjects * structure.n_components
-        return int(size <= _PER_SUBJECT_LIMIT if wanted is None else wanted)
-
-    def _assemble(self, estimate: Estimate, seed: Seed, *, automatic: bool = True) -> Fit:
-        info = estimate.info | {"random_seed": int(seed) if isinstance(seed, int | np.integer) else None}
-        tables = dict(estimate.tables)
-        if automatic and any(self._automatic):
-            _, tables["components"], info["components_reason"] = self._chosen
-        return Fit(assemble(replace(estimate, info=info, tables=tables), self.data, self.priors))
-
-    def _finish(
-        self, fit: Fit, log_likelihood: bool | None, cores: int | None, progressbar: bool, *, stacklevel: int
-    ) -> Fit:
-        for category, sentence in fit._stored["findings"]:
-            warnings.warn(sentence, getattr(errors, category), stacklevel=stacklevel)
-        size = self.data.n_subjects * np.prod(fit._draws.eigenvalue.shape[:2])
-        if size <= _PER_SUBJECT_LIMIT if log_likelihood is None else log_likelihood:
-            say("Computing each subject's log-likelihood.", progressbar)
-            fit.compute_log_likelihood(kinds="joint", cores=cores)
-        return fit
-
-
-def _cores(cores: int | None) -> int:
-    return int(joblib.cpu_count()) if cores is None else whole_number("cores", cores, 1)
-
-
-def _check_store_scores(value: Any) -> None:
-    if not isinstance(value, bool | None):
-        whole_number("store_scores (unless True or False)", value, 1)

@@ -124,7 +124,7 @@ def complete_cases(data: JointData, covariates: str | None, strata: str | None) 
         message = (
             f"Left out {lacking.sum()} subjects who lack a covariate: ids {name_some(data.ids[lacking])}."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warnings.warn(message, DataWarning, stacklevel=4)
     return data.subset(np.flatnonzero(~lacking))
 
 
@@ -243,5 +243,5 @@ def _warn_of_ties(outcomes: Outcomes) -> None:
             f"{counts.max()} of the {counts.sum()} exact event times are tied at {times[counts.argmax()]:g}. "
             "If times were recorded in whole units, set resolution=1, so that day t means (t − 1, t].",
             DataWarning,
-            stacklevel=5,
+            stacklevel=6,
         )

@@ -3,7 +3,7 @@
 The outcomes are not looked at, so the choice cannot flatter β's intervals, and nothing is compiled.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +19,19 @@ from bayesjm.inference.pilot import pilot_fpca
 _MOST_COMPONENTS, _MOST_SUBJECTS, _SMALLEST_SHARE = 6, 2000, 0.01
 
 
-def choose_components(
-    structure: Structure, automatic: tuple[bool, ...], data: JointData
-) -> tuple[Structure, pd.DataFrame, str]:
-    """Give the structure with the chosen numbers, a table of all that were tried, and the reasons."""
+@dataclass(frozen=True)
+class Choice:
+    """A structure; if its components were chosen automatically, all that were tried and the reasons."""
+
+    structure: Structure
+    table: pd.DataFrame | None = None
+    reason: str = ""
+
+
+def choose_components(structure: Structure, automatic: tuple[bool, ...], data: JointData) -> Choice:
+    """Settle the number of components of each trajectory that is marked as automatic."""
+    if not any(automatic):
+        return Choice(structure)
     some = data.subset(np.linspace(0, data.n_subjects - 1, min(data.n_subjects, _MOST_SUBJECTS)).astype(int))
     counts, rows, sentences = [], [], []
     for part, choose in zip(structure.trajectories, automatic, strict=True):
@@ -35,7 +44,7 @@ def choose_components(
         counts.append(count)
     if some.n_subjects < data.n_subjects:
         sentences.append(f"The choice rests on {some.n_subjects:,} evenly spaced subjects.")
-    return structure.with_components(tuple(counts)), pd.DataFrame(rows), " ".join(sentences)
+    return Choice(structure.with_components(tuple(counts)), pd.DataFrame(rows), " ".join(sentences))
 
 
 def _add_components(part: Trajectory, data: JointData) -> tuple[list[dict[str, Any]], int, str]:

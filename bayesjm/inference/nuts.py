@@ -25,11 +25,17 @@ class Nuts:
     """
 
     def __init__(
-        self, problem: Problem, *, chains: int, cores: int, sampler: str, seed: Any, progressbar: bool
+        self,
+        problem: Problem,
+        chains: int,
+        cores: int,
+        sampler: str,
+        rng: np.random.Generator,
+        progressbar: bool,
     ) -> None:
         self._problem, self._cores, self._sampler, self._shown = problem, cores, sampler, progressbar
         self._density = Density(problem, compiling(progressbar))
-        self._rng = np.random.default_rng(seed)
+        self._rng = rng
         began = time.perf_counter()
         self._density.precondition(
             self._density.start[: self._density.head], pilot_mixing(self._density, self._rng)
@@ -38,7 +44,7 @@ class Nuts:
         self._seconds = time.perf_counter() - began
 
     def run(
-        self, *, draws: int, tune: int, thin: int, target_accept: float, max_treedepth: int, score_step: int
+        self, draws: int, max_treedepth: int, score_step: int, *, tune: int, thin: int, target_accept: float
     ) -> Estimate:
         """Warm up, then keep one in ``thin`` draws, and the scores of one in ``score_step`` of those."""
         began, density, size = time.perf_counter(), self._density, self._starts.shape[1]

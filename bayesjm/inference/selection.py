@@ -22,9 +22,10 @@ from bayesjm.inference.smoothing import HAZARD, Weights, as_smoothing, as_weight
 from bayesjm.inference.workers import Workers
 from bayesjm.native.runtime import running_time
 
-# The default grid, as multiples of the pilot's weights; steps of equal ratio are free of units.
-_FACTORS = 8.0 ** np.arange(-2, 3)
-# At the default grid's edge, a criterion that falls by less than this has levelled off.
+# The default grid, as multiples of the pilot's weights, which makes it free of units. σ_b² is the inverse
+# of its weight, and leans to larger values because a stiff hazard shrinks β and η.
+_FACTORS = {"h": 8.0 ** np.arange(-2, 3), HAZARD: 4.0 ** -np.arange(-1, 4)}
+# On the default grid, criteria that differ by less than this are level.
 _LEVEL = 0.5
 
 
@@ -65,6 +66,7 @@ class Selection:
 def select(structure: Structure, blocks: list[Observations], search: Search, name: str = "grid") -> Selection:
     """Maximise the likelihood at each grid point, and give the best.
 
+    On the default grid, of the values of σ_b² that are level with the best, the largest is taken.
     With one grid point nothing is maximised, and the state is that of the start.
     """
     announce = compiling(search.workers.progressbar)
@@ -94,13 +96,17 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     # A point without a maximum has no criterion to speak of, so it wins only if all are such.
     usable = table.converged if table.converged.any() else np.isfinite(table[search.criterion])
     values = table[search.criterion].where(usable, np.inf).to_numpy()
-    best = int(values.argmin())
+    cube = values.reshape(len(counts), -1, len(lines[0].weights))
+    k, i, j = (int(each) for each in np.unravel_index(values.argmin(), cube.shape))
+    problems = _edge_findings(cube, (k, i, j), search)
+    if HAZARD not in search.axes:
+        j = int(np.flatnonzero(cube[k, i] <= cube[k, i, j] + _LEVEL).max())
+    best = int(np.ravel_multi_index((k, i, j), cube.shape))
     table["selected"] = table.index == best
-    line, j = points[best]
+    line = points[best][0]
     parameters = unflatten(line.structure, np.asarray(found_at[best]["point"]))
     state = State(Cohort(line.structure, blocks, announce), parameters, as_smoothing(line.weights[j]))
-    cube = values.reshape(len(counts), -1, len(line.weights))
-    return Selection(state, table, _edge_findings(cube, (*line.position, j), search))
+    return Selection(state, table, problems)
 
 
 def _axis(kind: str, centre: Weights, search: Search) -> list[Weights]:
@@ -109,9 +115,7 @@ def _axis(kind: str, centre: Weights, search: Search) -> list[Weights]:
     keys = [key for key in centre if (key[0] == HAZARD) == (kind == HAZARD) and key not in search.fixed]
     if not keys or search.criterion is None:
         return [{}]
-    # σ_b² is the inverse of its weight.
-    factors = 1 / _FACTORS if kind == HAZARD else _FACTORS
-    return [{key: float(centre[key]) * factor for key in keys} for factor in factors]
+    return [{key: float(centre[key]) * factor for key in keys} for factor in _FACTORS[kind]]
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,7 @@ def _edge_findings(values: np.ndarray, best: tuple[int, ...], search: Search) ->
             continue
         if name == "n_components" and max(search.axes[name][at]) == 1:
             continue
-        if name in search.axes or along[1 if at == 0 else -2] > along[at] + _LEVEL:
+        if name in search.axes or along[at] + _LEVEL < along[1 if at == 0 else -2] < np.inf:
             edges.append(f"the {'smallest' if at == 0 else 'largest'} {name}")
     if not edges:
         return []

@@ -46,7 +46,7 @@ def with_bootstrap(
 ) -> Estimate:
     """Replace the draws by refits to resampled subjects, at the same knots and smoothing."""
     job = _Refit(method, estimate.structure, data, Search(estimate.weights, start=estimate.point), seed)
-    key = (estimate.method, seed, estimate.weights)
+    key = (estimate.method, seed, estimate.weights, flatten(estimate.draws[0, 0]).tolist())
     # A replicate takes about 30 ms, and 0.2 ms more for each subject.
     seconds = replicates * (0.03 + 2e-4 * data.n_subjects)
     results = workers.run("bootstrap", job, range(replicates), seconds=seconds, key=key)

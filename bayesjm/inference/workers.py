@@ -22,7 +22,7 @@ class Workers:
     cores, cluster, checkpoint, progressbar
         As in `run_tasks`.
     identity : str
-        What determines the fit: its data, model and seed.
+        What determines the fit: its data and model.
     """
 
     cores: int | None = 1

@@ -1,0 +1,126 @@
+"""Run a method and turn its estimate into a finished fit."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesjm import errors
+from bayesjm.data import JointData
+from bayesjm.graph.observations import observe
+from bayesjm.graph.priors import Priors
+from bayesjm.graph.problem import Problem
+from bayesjm.graph.structure import Structure
+from bayesjm.inference import uncertainty
+from bayesjm.inference.components import Choice
+from bayesjm.inference.estimate import Estimate
+from bayesjm.inference.progress import say
+from bayesjm.inference.selection import Search
+from bayesjm.native.runtime import running_time
+from bayesjm.results.assembly import assemble
+from bayesjm.results.cohort import Seed, generator
+from bayesjm.results.fit import Fit
+from bayesjm.results.scores import draw_scores
+from bayesjm.specification import whole_number
+
+#: What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
+EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5))
+# Arrays with an entry for each draw and subject are kept by default up to this many numbers.
+_PER_SUBJECT_LIMIT = 2 * 10**7
+
+
+class Fitting:
+    """One call of a fitting method, with the options that all methods share checked at once."""
+
+    def __init__(
+        self,
+        data: JointData,
+        priors: Priors,
+        seed: Seed,
+        cores: int | None,
+        store_scores: bool | int | None,
+        log_likelihood: bool | None,
+        progressbar: bool,
+    ) -> None:
+        if not isinstance(store_scores, bool | None):
+            whole_number("store_scores (unless True or False)", store_scores, 1)
+        self.rng, self._seed = generator(seed), int(seed) if isinstance(seed, int | np.integer) else None
+        self._cores = int(joblib.cpu_count()) if cores is None else whole_number("cores", cores, 1)
+        self._data, self._priors, self._shown = data, priors, progressbar
+        self._store_scores, self._log_likelihood = store_scores, log_likelihood
+
+    def by_nuts(
+        self, problem: Problem, choice: Choice, efforts: tuple[tuple[float, int], ...], given: dict[str, Any]
+    ) -> Fit:
+        """Sample with each effort in turn, until the fit converges; ``given`` holds the user's settings."""
+        from bayesjm.inference.nuts import Nuts
+
+        step = self._score_step(problem.structure, given["chains"] * given["draws"])
+        with threadpool_limits(1):
+            nuts = Nuts(problem, given["chains"], self._cores, given["nuts_sampler"], self.rng, self._shown)
+            for attempt, (accept, thin) in enumerate(efforts, 1):
+                if attempt > 1:
+                    say("Not converged yet. Running longer, with smaller steps.", self._shown)
+                own = {"tune": given["tune"] * thin, "thin": thin, "target_accept": accept}
+                estimate = nuts.run(given["draws"], given["max_treedepth"], step, **own)
+                estimate.info |= given | own | {"attempts": attempt}
+                fit = self._assemble(estimate, choice)
+                if fit.converged:
+                    break
+            return self._finish(fit)
+
+    def by_maximum(
+        self,
+        name: str,
+        choice: Choice,
+        search: Search,
+        method: uncertainty.Method,
+        bootstrap: int = 0,
+        refit: uncertainty.Method | None = None,
+    ) -> Fit:
+        """Maximise by ``method``; bootstrap replicates use ``refit`` if that differs."""
+        if whole_number("bootstrap", bootstrap, 0):
+            whole_number("bootstrap (unless 0)", bootstrap, uncertainty.FEWEST_REPLICATES)
+        with threadpool_limits(1):
+            began, maximum = running_time(), method(choice.structure, self._data, search)
+            estimate = uncertainty.with_normal_draws(name, maximum, self.rng)
+            if bootstrap:
+                seed = int(self.rng.integers(2**31))
+                estimate = uncertainty.with_bootstrap(
+                    estimate, refit or method, self._data, bootstrap, seed, search.workers
+                )
+            estimate.seconds = running_time() - began
+            if any(table.endswith("selection") for table in estimate.tables):
+                estimate.info["criterion"] = search.criterion
+            structure, draws = estimate.structure, estimate.draws
+            if structure.trajectories and (step := self._score_step(structure, draws.eigenvalue.shape[1])):
+                # The comparators' scores know nothing of the event.
+                seen = observe(structure, self._data, event=name in ("mcem", "laplace"))
+                estimate.scores = draw_scores(structure, seen, maximum.point, draws[:, ::step], self.rng)
+                estimate.info["score_step"] = step
+            return self._finish(self._assemble(estimate, choice))
+
+    def _score_step(self, structure: Structure, n_draws: int) -> int:
+        size = n_draws * self._data.n_subjects * structure.n_components
+        return int(size <= _PER_SUBJECT_LIMIT if self._store_scores is None else self._store_scores)
+
+    def _assemble(self, estimate: Estimate, choice: Choice) -> Fit:
+        info, tables = estimate.info | {"random_seed": self._seed}, dict(estimate.tables)
+        if choice.table is not None:
+            tables["components"], info["components_reason"] = choice.table, choice.reason
+        return Fit(assemble(replace(estimate, info=info, tables=tables), self._data, self._priors))
+
+    def _finish(self, fit: Fit) -> Fit:
+        for category, sentence in fit._stored["findings"]:
+            warnings.warn(
+                sentence, getattr(errors, category), skip_file_prefixes=(str(Path(__file__).parent),)
+            )
+        size = self._data.n_subjects * np.prod(fit._draws.eigenvalue.shape[:2])
+        if size <= _PER_SUBJECT_LIMIT if self._log_likelihood is None else self._log_likelihood:
+            say("Computing each subject's log-likelihood.", self._shown)
+            fit.compute_log_likelihood(kinds="joint", cores=self._cores)
+        return fit
