@@ -1,5 +1,6 @@
 """Run PyMC's own NUTS on a compiled density."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pytensor.graph import Apply, Op
 
 from bayesjm.inference.chains import STATISTICS, Run
 from bayesjm.inference.density import Density
+from bayesjm.inference.parallel import run_tasks
 
 
 class _Compiled(Op):
@@ -32,25 +34,45 @@ class _Compiled(Op):
 def run_pymc_chains(
     density: Density, starts: np.ndarray, run: Run, seeds: np.ndarray, cores: int, progressbar: bool
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Do what `run_chains` does, with PyMC's sampler."""
+    """Do what `run_chains` does, with PyMC's sampler.
+
+    PyMC's own worker processes would run a script that has no main guard again, and its progress bar
+    goes to standard output, so each chain is a task of ours.
+    """
+    chains = run_tasks(
+        partial(_one_chain, density, run),
+        zip(starts, seeds.tolist(), strict=True),
+        n_jobs=cores,
+        progressbar=progressbar,
+        description="Sampling chains",
+    )
+    stacked = {name: np.concatenate([chain[name] for chain in chains]) for name in chains[0]}
+    return stacked.pop("x"), stacked
+
+
+def _one_chain(density: Density, run: Run, task: tuple[np.ndarray, int]) -> dict[str, np.ndarray]:
+    start, seed = task
     with pm.Model():
-        pm.Potential("density", _Compiled(density)(pm.Flat("x", shape=starts.shape[1]))[0])
+        x = pm.Flat("x", shape=len(start), initval=start)
+        pm.Potential("density", _Compiled(density)(x)[0])
         # The density is compiled already, so PyTensor only has to call it.
         plain = {"mode": "FAST_COMPILE"}
         step = pm.NUTS(target_accept=run.target_accept, max_treedepth=run.max_treedepth, compile_kwargs=plain)
         trace = pm.sample(
             draws=run.draws * run.thin,
             tune=run.tune,
-            chains=len(starts),
-            cores=cores,
+            chains=1,
+            cores=1,
             step=step,
             nuts_sampler="pymc",
-            initvals=[{"x": start} for start in starts],
-            random_seed=seeds.tolist(),
-            progressbar=progressbar,
-            quiet=not progressbar,
+            random_seed=seed,
+            progressbar=False,
+            quiet=True,
             compute_convergence_checks=False,
             compile_kwargs=plain,
         )
-    statistics = {name: trace.sample_stats[name].to_numpy() for name in STATISTICS.values()}
-    return trace.posterior["x"].to_numpy()[:, run.thin - 1 :: run.thin, : run.kept], statistics
+    # PyMC answers an interrupt by returning what it has.
+    if "posterior" not in trace.children or trace.posterior.sizes["draw"] < run.draws * run.thin:
+        raise KeyboardInterrupt
+    draws = trace.posterior["x"].to_numpy()[:, run.thin - 1 :: run.thin, : run.kept]
+    return {"x": draws} | {name: trace.sample_stats[name].to_numpy() for name in STATISTICS.values()}
