@@ -119,7 +119,12 @@ def add_method_arguments(parser: argparse.ArgumentParser) -> None:
     add("--chains", type=whole_number(1), metavar="N", help="NUTS: number of chains")
     add("--sampler", dest="nuts_sampler", choices=["nutpie", "pymc"], help="NUTS: default nutpie")
     add("--target-accept", type=float, metavar="X", help="NUTS: nearer 1 gives fewer divergences")
-    add("--bootstrap", type=whole_number(0), metavar="R", help="MCEM, two-stage, raw PCA: resamples of the subjects")
+    add(
+        "--bootstrap",
+        type=whole_number(0),
+        metavar="R",
+        help="MCEM, two-stage, raw PCA: resamples of the subjects",
+    )
     add("--cores", type=whole_number(1), metavar="N", help="default: all")
     add("--no-progress", dest="progressbar", action="store_const", const=False, help="hide progress bars")
 

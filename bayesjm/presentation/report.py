@@ -23,7 +23,7 @@ from bayesjm.results.record import Record
 
 _DPI = 150
 # The checks see a sample no larger than this, which bounds the time whatever the cohort's size.
-_MOST_SUBJECTS, _MOST_VALUES, _DRAWS = 2000, 60_000, 200
+_MOST_SUBJECTS, _MOST_VALUES, _DRAWS = 2000, 30_000, 200
 
 
 class Exhibit(NamedTuple):

@@ -93,6 +93,20 @@ def test_a_file_that_is_no_fit_is_bad_input(tmp_path):
     assert done.status == 2 and "fit.nc" in done.err
 
 
+def test_predict_can_condition_and_extrapolate(fitted, new, tmp_path):
+    subjects = new[1].assign(so_far=[0, 1, 2, 3, 4])
+    subjects.to_csv(tmp_path / "s.csv", index=False)
+    flags = ["--event-free-until", "so_far", "--extrapolate", "--level", 0.5, "--times", "4,30"]
+    done = run(
+        "predict", fitted.folder, "--subjects", tmp_path / "s.csv", *flags, "--out", tmp_path / "p.csv"
+    )
+    assert done.status == 0 and "assume that the hazard keeps its last value" in done.err
+    options = {"event_free_until": "so_far", "extrapolate": True, "level": 0.5, "times": [4, 30]}
+    with pytest.warns(bjm.ExtrapolationWarning):
+        expected = fitted.fit.predict(None, subjects, random_seed=1, **options)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv").iloc[:, 1:], expected.iloc[:, 1:])
+
+
 def test_a_published_sas_file_goes_through_to_a_fit(public_data, tmp_path):
     file = public_data / "as_published" / "relapse_days.sas7bdat"
     flags = "--wide --value mood --time-scale 7 --event-time days --censored censor --landmark 28"

@@ -101,6 +101,18 @@ def test_calibration_has_a_panel_for_each_horizon():
     np.testing.assert_allclose(points, accuracy.calibration[["predicted", "observed"]])
 
 
+def test_the_history_shows_each_iteration():
+    columns = ["log_likelihood", "step", "n_draws", "acceptance", "step_error"]
+    table = pd.DataFrame([[-90, 4, 96, 0.8, 0.5], [-80, 0.1, 300, 0.7, 0.08]], columns=columns)
+    model = model_for(simulate(n_subjects=40))
+    figure = plots.history(made_up(model, tables={"history": table.assign(iteration=[1, 2])}))
+    for axes, column in zip(figure.axes, columns, strict=False):
+        low, high = axes.get_ylim()
+        assert (
+            list(axes.lines[0].get_ydata()) == list(table[column]) and table[column].between(low, high).all()
+        )
+
+
 def test_labels_are_drawn_as_typed():
     fit = zoo_fit("everything")
     drawn = svg(plots.comparison_forest({"_first": fit, r"$\oops{$": fit}))

@@ -16,6 +16,7 @@ from bayesjm.presentation.figures.canvas import (
     baseline_rule,
     forest,
     legend,
+    log_axis,
     panels,
     plain,
     require,
@@ -59,7 +60,11 @@ def history(fit: Record, *, figure: Canvas | None = None) -> Figure:
         each.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     axes[1].plot(table["iteration"], table["step_error"], "s--", color=RED, ms=3, label="Monte Carlo error")
     axes[1].legend()
-    axes[1].set_yscale("log")
+    steps = table[["step", "step_error"]].to_numpy()
+    log_axis(axes[1], "y", *np.exp(span(np.log(steps[steps > 0]))))
+    # Changes of much less than 1 are Monte Carlo noise, and should not fill the panel.
+    (low, high), last = axes[0].get_ylim(), table["log_likelihood"].iloc[-1]
+    axes[0].set_ylim(np.fmin(low, last - 1), np.fmax(high, last + 1))
     axes[2].set_ylim(bottom=0)
     axes[3].set_ylim(0, 1.02)
     return whole(axes[0])
@@ -92,7 +97,7 @@ def comparison_forest(fits: Fits, *, level: float = 0.95, figure: Canvas | None 
         for k, name in enumerate(matches):
             forest(each, rows[rows["fit"] == name], np.full((rows["fit"] == name).sum(), k), k, plain(name))
         each.set(title=plain(parameter), ylim=(len(matches) - 0.3, -0.7), yticks=[])
-        each.xaxis.set_major_locator(MaxNLocator(4))
+        each.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], prune="both"))
         each.spines["left"].set_visible(False)
     legend(axes, map(plain, matches))
     return whole(axes[0])
