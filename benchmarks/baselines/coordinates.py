@@ -21,8 +21,10 @@ def coordinates(inputs: Inputs, *, centred: bool, textbook: bool) -> tuple[Array
     curves, weight = _own_curves(inputs)
     mean = curves.mean(axis=1)
     variances, columns = np.linalg.eigh(np.cov(curves))
-    sd, columns = np.sqrt(variances[: -p - 1 : -1]), columns[:, : -p - 1 : -1]
-    scores = columns.T @ (curves - mean[:, None])
+    total, columns = variances[: -p - 1 : -1], columns[:, : -p - 1 : -1]
+    # The next eigenvalue stands for the noise in each subject's own curve.
+    sd = np.sqrt(np.maximum(total - variances[-p - 1], total / 4))
+    scores = (sd**2 / total)[:, None] * (columns.T @ (curves - mean[:, None]))
     strength = weight * (design**2).sum(axis=0)
     mean_roughness = np.sqrt(roughness @ mean**2 / (size - 2))
     turn_roughness = np.sqrt((roughness @ columns**2).sum() / (p * (size - 2)))

@@ -6,6 +6,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 import pytensor.tensor as pt
+from threadpoolctl import threadpool_limits
 
 from baselines.density import Form, log_density, split
 from baselines.inputs import Arrays
@@ -27,17 +28,19 @@ class Sampler:
     def __call__(self, data: Arrays, *, seed: int, target_accept: float, cores: int) -> Chains:
         """Warm up and sample."""
         compiled = self._compiled.with_data(data=_joined(data))
-        began = time.perf_counter()
-        trace = nutpie.sample(
-            compiled,
-            **self._settings,
-            cores=cores,
-            seed=seed,
-            target_accept=target_accept,
-            save_warmup=False,
-            progress_bar=False,
-        )
-        seconds, statistics = time.perf_counter() - began, trace["sample_stats"]
+        # The chains fill the cores, so BLAS threads would only get in their way.
+        with threadpool_limits(1):
+            began = time.perf_counter()
+            trace = nutpie.sample(
+                compiled,
+                **self._settings,
+                cores=cores,
+                seed=seed,
+                target_accept=target_accept,
+                save_warmup=False,
+                progress_bar=False,
+            )
+            seconds, statistics = time.perf_counter() - began, trace["sample_stats"]
         free = np.asarray(trace["posterior"]["free"])
         return Chains(free, seconds, int(statistics["diverging"].sum()), float(statistics["n_steps"].mean()))
 

@@ -64,6 +64,7 @@ def report(job: Job) -> list[str]:
     return [
         "## Large cohorts",
         f"{_DESIGN}. NUTS has its defaults. MCEM has {_POINTS} points a subject, and its smoothing fixed at "
-        "that of a Laplace fit to a small cohort. Memory includes simulating and reading the data.",
+        "that of a Laplace fit to a small cohort. Memory includes simulating and reading the data. The whole "
+        "call adds any pilot or compilation, the summaries and the pointwise log-likelihood.",
         table([*header, "Over the smaller cohort", "Peak MB", "Converged"], rows),
     ]

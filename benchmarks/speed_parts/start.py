@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from speed_parts import cases
-from speed_parts.jobs import Job
+from speed_parts.jobs import Job, Record
 from speed_parts.tables import ratio, spread, table, typical
 
 _DESIGN = "paper_gaussian"
@@ -40,7 +40,7 @@ def run(job: Job) -> None:
         seconds = time.perf_counter() - began
         listing = [sys.executable, "-X", "importtime", "-c", _HELP, "--help"]
         imported = subprocess.run(listing, check=True, capture_output=True, text=True).stderr.split()
-        job.keep({"seconds": seconds, "pymc": "pymc" in imported, "compiled": False}, kind="help", seed=seed)
+        job.keep({"seconds": seconds, "pymc": "pymc" in imported}, kind="help", seed=seed)
 
 
 def _write_data(job: Job, folder: Path, seed: int) -> None:
@@ -81,7 +81,7 @@ def report(job: Job) -> list[str]:
             label,
             spread([each["seconds"] for each in runs]),
             ratio(typical(runs, "seconds"), cold),
-            *("yes" if any(each[name] for each in runs) else "no" for name in ("compiled", "pymc")),
+            *(_ever(runs, name) for name in ("compiled", "pymc")),
         ]
         for kind, label in (_STARTS | {"help": "`bayesjm --help`"}).items()
         if (runs := job.records(kind=kind))
@@ -91,3 +91,9 @@ def report(job: Job) -> list[str]:
         f"Wall time from launching Python to the first call of nutpie's sampler, on {_DESIGN}.",
         table(["Start", "Seconds", "Over bayesjm's cold start", "Compiles", "Imports PyMC"], rows),
     ]
+
+
+def _ever(runs: list[Record], name: str) -> str | None:
+    if name not in runs[0]:
+        return None
+    return "yes" if any(each[name] for each in runs) else "no"
