@@ -3,6 +3,8 @@
 VENV ?= .venv
 OUT ?= out/demo
 BIN := $(VENV)/bin
+# The install compiles nothing, so without bytecode every start would parse PyMC and SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs notebooks install
 .NOTPARALLEL:

@@ -22,6 +22,8 @@ RUNNER = runpy.run_path(str(ROOT / "scripts" / "run_notebooks.py"))
 pytestmark = [
     pytest.mark.filterwarnings("default::bayesjm.errors.BayesjmWarning"),
     pytest.mark.filterwarnings("default:Estimated shape parameter of Pareto"),
+    # Raised inside arviz_plots, by its rank and forest plots.
+    pytest.mark.filterwarnings("default:Dataset.to_array is deprecated:FutureWarning"),
 ]
 
 
