@@ -24,7 +24,8 @@ def simulation(replicates: int = 10) -> None:
         model = bjm.JointModel(
             data, family=family, covariates="z", n_components=2, n_basis=8, hazard_knots=12
         )
-        fit, rows = model.sample(random_seed=1, log_likelihood=False, progressbar=False), []
+        # The measures must be right for any predictions, so the quickest fit will do.
+        fit, rows = model.two_stage(random_seed=1, progressbar=False), []
         for seed in range(2, 2 + replicates):
             new = bjm.simulate(design, random_seed=seed, n_subjects=2000)
             found = fit.accuracy(new.trajectories, new.subjects, times=times, draws=200)
@@ -55,8 +56,15 @@ def ctn(folder: str | None, cores: int | None) -> None:
     }
     results = {}
     for name, (model, method) in models.items():
+        options = {"chains": 2} if method == "nuts" else {}
         results[name] = found = bjm.cross_validate(
-            model, method=method, times=[7, 30, 90], random_seed=1, cores=cores, progressbar=False
+            model,
+            method=method,
+            options=options,
+            times=[7, 30, 90],
+            random_seed=1,
+            cores=cores,
+            progressbar=False,
         )
         assert np.array_equal(found.subjects["fold"], results["joint"].subjects["fold"])
         gap = found.subjects["log_score"] - results["joint"].subjects["log_score"]

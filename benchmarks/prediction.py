@@ -1,8 +1,8 @@
 """Measure predictions against the truth, and their time and memory.
 
-python benchmarks/prediction.py truth            # 500 fitted and 2,000 new subjects, both designs
-python benchmarks/prediction.py speed            # 1,000 and 100,000 new subjects
-python benchmarks/prediction.py likelihood [CTN_FOLDER]   # the pointwise log-likelihood's cost and error
+python benchmarks/prediction.py truth    # 500 fitted and 2,000 new subjects, both designs
+python benchmarks/prediction.py spread   # how the binary design's calibration varies between cohorts
+python benchmarks/prediction.py speed    # 1,000 new subjects of each design, and 100,000 of one
 """
 
 import argparse
@@ -17,25 +17,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
 import bayesjm as bjm
 
 FAMILIES = {"paper_gaussian": "gaussian", "paper_binary": "bernoulli"}
 OPTIONS = {"n_components": 2, "n_basis": 8, "hazard_knots": 12}
+QUIET = {"random_seed": 1, "cores": 1, "log_likelihood": False, "progressbar": False}
 TIMES = np.array([4, 10, 20])
 
 
-def paper_model(design: str, n_subjects: int = 500) -> bjm.JointModel:
-    """Give the paper's model for a cohort simulated with seed 1."""
-    cohort = bjm.simulate(design, random_seed=1, n_subjects=n_subjects)
+def paper_model(design: str, seed: int = 1) -> bjm.JointModel:
+    """Give the paper's model for a simulated cohort of 500."""
+    cohort = bjm.simulate(design, random_seed=seed, n_subjects=500)
     data = bjm.JointData(cohort.trajectories, cohort.subjects)
     return bjm.JointModel(data, family=FAMILIES[design], covariates="z", **OPTIONS)
-
-
-def sample(model: bjm.JointModel) -> bjm.Fit:
-    """Fit on one core, so that the sampling time is comparable with one core's prediction."""
-    return model.sample(random_seed=1, cores=1, log_likelihood=False, progressbar=False)
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, str]:
@@ -71,23 +68,40 @@ def truth() -> None:
         model, new = paper_model(design), bjm.simulate(design, random_seed=2, n_subjects=2000)
         best = true_survival(new, family)
         for method in ("nuts", "mcem"):
-            fit = sample(model) if method == "nuts" else model.mcem(random_seed=1, progressbar=False)
+            fit = model.fit(method, QUIET)
             table = fit.predict(new.trajectories, new.subjects, times=TIMES, level=0.8)
             gap = np.abs(table[[f"survival_{t}" for t in TIMES]].to_numpy() - best).mean(axis=0)
             print(f"{design}, {method}: mean absolute gap at {TIMES}: {gap.round(4)}")
-            for name, nominal in (("lower", 10), ("median", 50), ("upper", 90)):
-                within = np.isfinite(table[name])
-                share = 100 * (new.event_times <= table[name])[within].mean()
-                print(f"  {nominal}% point: {share:.1f}% of events came by then ({within.sum()} subjects)")
+            print(f"  % of events by the 10%, 50% and 90% points: {shares(table, new).round(1)}")
 
 
-def speed() -> None:
+def shares(table: pd.DataFrame, cohort: Any) -> np.ndarray:
+    """Give the percentage of events that came by each predicted point, where that is within follow-up."""
+    points = table[["lower", "median", "upper"]].to_numpy().T
+    return np.array([100 * (cohort.event_times <= each)[np.isfinite(each)].mean() for each in points])
+
+
+def spread(replicates: int = 12) -> None:
+    """Repeat the binary design's calibration on fresh pairs of cohorts, with the quickest joint fit."""
+    rows = []
+    for k in range(replicates):
+        fit = paper_model("paper_binary", 3 + 2 * k).fit("laplace", QUIET)
+        new = bjm.simulate("paper_binary", random_seed=4 + 2 * k, n_subjects=2000)
+        rows.append(shares(fit.predict(new.trajectories, new.subjects, level=0.8, draws=200), new))
+        print(rows[-1].round(1), flush=True)
+    print(f"mean {np.mean(rows, axis=0).round(1)}, SD {np.std(rows, axis=0, ddof=1).round(1)}")
+
+
+def speed(large: str) -> None:
     """Time prediction beside sampling, and measure a large prediction's memory in a process of its own."""
     for design in FAMILIES:
         model, new = paper_model(design), bjm.simulate(design, random_seed=2, n_subjects=1000)
-        fit = sample(model)
+        # One core, as prediction uses; and a set length, since a repeated run would flatter prediction.
+        fit = model.sample(draws=1000, target_accept=0.85, **QUIET)
         took = timed(partial(fit.predict, new.trajectories, new.subjects, times=TIMES))[1]
         print(f"{design}: sampling {fit.seconds:.2f} s wall; 1,000 subjects {took}", flush=True)
+        if design != large:
+            continue
         with tempfile.TemporaryDirectory() as folder:
             fit.save(Path(folder, "fit.nc"))
             many = bjm.simulate(design, random_seed=2, n_subjects=100_000)
@@ -109,30 +123,18 @@ def saved(folder: str) -> None:
     print(f"  {len(table):,} subjects from CSV files: {took}, peak memory {peak / 1e9:.2f} GB")
 
 
-def likelihood(folder: str | None) -> None:
-    """Compare the default log-likelihood with full quadrature under every draw."""
-    models = {f"{design}, 100": paper_model(design, 100) for design in FAMILIES}
-    data = bjm.JointData(*bjm.datasets.ctn0094(folder=folder))
-    models["CTN-0094"] = bjm.JointModel(
-        data, family="bernoulli", covariates="age + female + trial", resolution=1, **OPTIONS
-    )
-    for name, model in models.items():
-        fit, terms, elpd = sample(model), [], []
-        print(f"{name}: sampling {fit.seconds:.2f} s wall")
-        for options in ({}, {"tolerance": 0}):
-            found, took = timed(partial(fit.compute_log_likelihood, cores=1, **options))
-            terms.append(found)
-            elpd.append({kind: fit.loo(kind=kind).elpd for kind in found})
-            print(f"  {options or 'default'}: {took}")
-        for kind, gap in (terms[0] - terms[1]).items():
-            error = float(np.sqrt((gap**2).mean()))
-            print(f"  {kind}: RMS gap {error:.4f}; elpd {elpd[0][kind]:.2f} against {elpd[1][kind]:.2f}")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("what", choices=["truth", "speed", "likelihood", "saved"])
-    parser.add_argument("folder", nargs="?")
-    args = parser.parse_args()
-    runs = {"saved": partial(saved, args.folder), "likelihood": partial(likelihood, args.folder)}
-    (runs | {"truth": truth, "speed": speed})[args.what]()
+    commands = parser.add_subparsers(required=True)
+    commands.add_parser("truth").set_defaults(run=lambda _: truth())
+    commands.add_parser("spread").set_defaults(run=lambda _: spread())
+    command = commands.add_parser("speed")
+    command.add_argument(
+        "--large", choices=FAMILIES, default="paper_gaussian", help="whose 100,000 to predict"
+    )
+    command.set_defaults(run=lambda args: speed(args.large))
+    command = commands.add_parser("saved")
+    command.add_argument("folder")
+    command.set_defaults(run=lambda args: saved(args.folder))
+    arguments = parser.parse_args()
+    arguments.run(arguments)

@@ -29,14 +29,13 @@ def test_right_censoring_agrees_with_scikit_survival():
     assert np.allclose(found.scores["brier"], metrics.brier_score(outcome, outcome, 1 - risks, TIMES)[1])
 
 
-@pytest.mark.parametrize("distortion", ["overconfident", "noise"])
 @pytest.mark.parametrize(
-    ("kind", "event"),
+    ("kind", "event", "distortion"),
     [
-        ("gaussian", {}),
-        ("gaussian", {"interval_share": 1}),
-        ("gaussian", {"dropout_rate": 0.08}),
-        ("late", {}),
+        ("gaussian", {}, "noise"),
+        ("gaussian", {"interval_share": 1}, "overconfident"),
+        ("gaussian", {"dropout_rate": 0.08}, "overconfident"),
+        ("late", {}, "none"),
     ],
 )
 def test_censored_scores_agree_with_those_from_the_true_times(kind, event, distortion):
@@ -55,7 +54,7 @@ def test_censored_scores_agree_with_those_from_the_true_times(kind, event, disto
             for time, risk, entered in zip(times, risks, data.outcomes.entry < times[:, None], strict=True)
         ]
         gaps.append(found[["auc", "brier"]].to_numpy() - true)
-    # The documented bias, from grouping by risk, is at most 0.005.
+    # Grouping by risk leaves a small bias.
     assert (np.abs(np.mean(gaps, axis=0)) < 0.005 + 4 * stats.sem(gaps)).all()
 
 

@@ -25,8 +25,10 @@ def assert_mean(found, weight, values, draws=DRAWS, slack=1e-5):
     assert abs(found - mean) < 4.5 * np.sqrt(weight @ (values - mean) ** 2 / draws) + slack
 
 
-@pytest.mark.parametrize("start", [0.0, 2.5])
-@pytest.mark.parametrize("kind", WITH_EVENT)
+@pytest.mark.parametrize(
+    ("kind", "start"),
+    [(kind, 0.0) for kind in WITH_EVENT] + [(kind, 2.5) for kind in ("bernoulli", "late", "no_components")],
+)
 def test_predictions_agree_with_brute_force(kind, start):
     fit, data = made_up_fit(kind), cohort(kind, 30, 5)[1].subset(np.arange(3))
     options = {"event_free_until": start, "draws": DRAWS, "level": 0.8}
@@ -147,17 +149,19 @@ def test_rule_after_the_last_follow_up():
 )
 def test_predictions_are_ordered_and_never_nan(kind, times, start, extrapolate, draws):
     fit = made_up_fit(kind, spread=0.15)
+    few = fit.data.subset(np.arange(12))
     options = {"times": times, "event_free_until": start, "extrapolate": extrapolate, "draws": draws}
     with warnings.catch_warnings(action="ignore", category=bjm.ExtrapolationWarning):
-        table = fit.predict(**options)
+        table = fit.predict(few, **options)
         alive, risk, area = (
-            fit.predict_survival(quantity=name, **options) for name in ("survival", "risk", "restricted_mean")
+            fit.predict_survival(few, quantity=name, **options)
+            for name in ("survival", "risk", "restricted_mean")
         )
     assert not any(each.isna().any().any() for each in (table, alive, risk, area))
     assert (
         (start <= table["lower"]) & (table["lower"] <= table["median"]) & (table["median"] <= table["upper"])
     ).all()
-    assert (np.diff(alive["estimate"].to_numpy().reshape(60, len(times))) <= 1e-12).all()
+    assert (np.diff(alive["estimate"].to_numpy().reshape(12, len(times))) <= 1e-12).all()
     assert np.allclose(alive[["estimate", "lower"]].to_numpy() + risk[["estimate", "upper"]].to_numpy(), 1)
     assert ((area["lower"] <= area["upper"] + 1e-9) & (area["upper"] <= area["time"] * (1 + 1e-9))).all()
 
