@@ -48,6 +48,7 @@ def build_parser() -> arguments.Parser:
     predict.add_argument("--times", type=arguments.times, metavar="T,T,...", help="when to report survival")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="a row per subject")
     arguments.add_seed(predict)
+    arguments.add_prediction_arguments(predict)
     add_data_arguments(predict)
     predict.set_defaults(run=commands.predict, seed=1)
 
