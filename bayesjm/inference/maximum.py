@@ -21,8 +21,8 @@ from bayesjm.inference.progress import bar
 from bayesjm.inference.selection import Search, Selection, select
 from bayesjm.inference.smoothing import Weights, as_weights
 
-# A standard error above this, on the log hazard ratio for one standard deviation, is no estimate at all.
-_LARGEST_ERROR = 10
+# A covariate is suspect if the log hazard ratio across its range has a standard error above this.
+_SUSPECT_ERROR = 2
 _LARGEST_UNSEEN_SD = 4
 # A normal likelihood falls by 2 at two standard errors; these bounds allow a third's error in the width.
 _NORMAL_FALL = (2 / 1.5**2, 2 * 1.5**2)
@@ -85,12 +85,10 @@ def by_laplace(structure: Structure, data: JointData, search: Search) -> Maximum
     """Maximise it directly, and test how nearly normal it is around the maximum."""
     selection = select(structure, observe_blocks(structure, data), search)
     state, converged = maximise(selection.state, tolerance=0.1)
-    maximum, root = describe(state, converged, selection), state.root()
-    rows = []
-    for name, at in _main_coordinates(state).items():
-        step = 2 * root @ root[at] / np.linalg.norm(root[at])
-        ends = (state.after(-step), state.after(step))
-        rows.append([name, *(np.inf if end is None else state.objective - end.objective for end in ends)])
+    maximum = describe(state, converged, selection)
+    rows = [
+        [name, _fall(state, at, -2), _fall(state, at, 2)] for name, at in _main_coordinates(state).items()
+    ]
     table = maximum.tables["normality"] = pd.DataFrame(rows, columns=["parameter", "below", "above"])
     skewed = table.parameter[~(table.below.between(*_NORMAL_FALL) & table.above.between(*_NORMAL_FALL))]
     if len(skewed):
@@ -105,10 +103,11 @@ def by_laplace(structure: Structure, data: JointData, search: Search) -> Maximum
 def describe(state: State, converged: bool, selection: Selection, known: Sequence[str] = ()) -> Maximum:
     """Wrap the state where a climb ended; ``known`` names any scores that lead the covariates."""
     structure, root, tangent = state.cohort.structure, state.root(), state.tangent
-    errors = {name: float(np.linalg.norm(root[at])) for name, at in _main_coordinates(state, known).items()}
+    positions = _main_coordinates(state, known)
+    errors = {name: float(np.linalg.norm(root[at])) for name, at in positions.items()}
     sds = dict(zip(structure.component_names, np.sqrt(state.parameters.eigenvalue), strict=True))
     vanishing = [name for name, sd in sds.items() if not sd > 2 * errors[f"eigenvalue[{name}]"]]
-    loose = [name for name, error in errors.items() if name.startswith("eta") and error > _LARGEST_ERROR]
+    loose = _unbounded_covariates(state, positions, errors)
     problems = list(selection.problems)
     if state.has_run_away or loose:
         cause = (
@@ -151,6 +150,26 @@ def describe(state: State, converged: bool, selection: Selection, known: Sequenc
         {} if selection.table is None else {"selection": selection.table},
         dict(criteria(state)),
     )
+
+
+def _fall(state: State, at: int, errors: float) -> float:
+    """Give how far the objective falls when one coordinate moves by so many errors, and the rest follow."""
+    root = state.root()
+    end = state.after(errors * root @ root[at] / np.linalg.norm(root[at]))
+    return np.inf if end is None else state.objective - end.objective
+
+
+def _unbounded_covariates(state: State, positions: dict[str, int], errors: dict[str, float]) -> list[str]:
+    """Find effects whose likelihood levels off, where a climb stops although there is no maximum."""
+    columns = [block.event.covariates for block in state.cohort.blocks if block.event]
+    if not columns:
+        return []
+    names, ranges = list(positions)[len(positions) - len(columns[0]) :], np.ptp(np.hstack(columns), axis=1)
+    return [
+        name
+        for name, span, eta in zip(names, ranges, state.parameters.eta, strict=True)
+        if errors[name] * span > _SUSPECT_ERROR and _fall(state, positions[name], 2 * np.sign(eta)) < 0.3
+    ]
 
 
 def _unseen_sd(state: State) -> float:

@@ -27,6 +27,8 @@ from bayesjm.native.runtime import running_time
 _FACTORS = {"h": 8.0 ** np.arange(-2, 3), HAZARD: 4.0 ** -np.arange(-1, 4)}
 # On the default grid, criteria that differ by less than this are level.
 _LEVEL = 0.5
+# Above this σ_b, in time and in log time, the shrinkage is too small to be worth more variance.
+_AMPLE_SD = (45, 1.5)
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Selection:
 def select(structure: Structure, blocks: list[Observations], search: Search, name: str = "grid") -> Selection:
     """Maximise the likelihood at each grid point, and give the best.
 
-    On the default grid, of the values of σ_b² that are level with the best, the largest is taken.
+    Of the default values of σ_b² that are level with the best, the largest is taken, up to a limit.
     With one grid point nothing is maximised, and the state is that of the start.
     """
     announce = compiling(search.workers.progressbar)
@@ -99,11 +101,13 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     cube = values.reshape(len(counts), -1, len(lines[0].weights))
     k, i, j = (int(each) for each in np.unravel_index(values.argmin(), cube.shape))
     problems = _edge_findings(cube, (k, i, j), search)
-    if HAZARD not in search.axes:
-        j = int(np.flatnonzero(cube[k, i] <= cube[k, i, j] + _LEVEL).max())
+    line = lines[k * cube.shape[1] + i]
+    if structure.event and HAZARD not in search.axes:
+        sd = np.array([weights[HAZARD, 0] for weights in line.weights]) ** -0.5
+        level = (cube[k, i] <= cube[k, i, j] + _LEVEL) & (sd <= _AMPLE_SD[structure.event.spline.in_log_time])
+        j = int(np.flatnonzero(level).max(initial=j))
     best = int(np.ravel_multi_index((k, i, j), cube.shape))
     table["selected"] = table.index == best
-    line = points[best][0]
     parameters = unflatten(line.structure, np.asarray(found_at[best]["point"]))
     state = State(Cohort(line.structure, blocks, announce), parameters, as_smoothing(line.weights[j]))
     return Selection(state, table, problems)
