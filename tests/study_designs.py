@@ -142,4 +142,4 @@ def quietly(method, **options):
 @cache
 def posterior_of(name):
     """Sample a study with the default settings, once a process."""
-    return quietly(model_of(name).sample)
+    return quietly(model_of(name).sample, log_likelihood=False)

@@ -13,10 +13,12 @@ from scipy import integrate, stats
 from study_designs import model_of, simulated
 
 import bayesjm as bjm
+from bayesjm.fitting import Fitting
 from bayesjm.graph.chart import place
 from bayesjm.inference.estimate import Estimate
 from bayesjm.inference.smoothing import as_weights
 from bayesjm.results.alignment import match
+from bayesjm.results.assembly import assemble
 from bayesjm.results.convergence import sampling_findings
 
 CHAINS, DRAWS = 4, 1000
@@ -39,9 +41,13 @@ def made_up(name):
     )
 
 
+def assembled(model, estimate):
+    return bjm.Fit(assemble(estimate, model.data, model.priors))
+
+
 def fit_of(name, **changes):
     model, estimate = made_up(name)
-    return model._assemble(replace(estimate, draws=replace(estimate.draws, **changes)), None)
+    return assembled(model, replace(estimate, draws=replace(estimate.draws, **changes)))
 
 
 @pytest.mark.parametrize("name", ["gaussian", COUNTS])
@@ -60,7 +66,7 @@ def test_signs_and_labels_are_undone_for_everything_at_once(name):
         beta=np.einsum("...ab,...b->...a", move, draws.beta),
         correlation=None if draws.correlation is None else move @ draws.correlation @ move.mT,
     )
-    found = model._assemble(replace(estimate, draws=scrambled, scores=move @ estimate.scores), None)
+    found = assembled(model, replace(estimate, draws=scrambled, scores=move @ estimate.scores))
     expected = fit_of(name)
     for variable, values in expected.idata["posterior"].items():
         np.testing.assert_allclose(found.idata["posterior"][variable], values, atol=1e-10, err_msg=variable)
@@ -108,7 +114,7 @@ def test_a_single_chain_that_drifts_is_caught():
     model, estimate = made_up("gaussian")
     draws = replace(estimate.draws, eta=np.sort(estimate.draws.eta, axis=1))[:1]
     weights = {key: each[:1] for key, each in estimate.weights.items()}
-    fit = model._assemble(replace(estimate, draws=draws, weights=weights, scores=None), None)
+    fit = assembled(model, replace(estimate, draws=draws, weights=weights, scores=None))
     assert any("R-hat" in each and "eta[z]" in each for each in fit.problems)
 
 
@@ -116,7 +122,7 @@ def test_tied_eigenvalues_warn_without_failing_the_fit():
     eigenvalue = np.sort(np.random.default_rng(1).lognormal(0, 0.2, (CHAINS, DRAWS, 2)))[..., ::-1]
     fit = fit_of("gaussian", eigenvalue=eigenvalue)
     with pytest.warns(bjm.IdentifiabilityWarning, match="1 and 2 are nearly tied"):
-        made_up("gaussian")[0]._finish(fit, False, 1, False, stacklevel=1)
+        Fitting(fit.data, fit.priors, None, 1, None, False, False)._finish(fit)
     assert fit.converged
 
 

@@ -75,9 +75,9 @@ def test_scores_can_be_thinned_or_left_out(model, short_fit):
 def test_a_run_that_falls_short_is_repeated_longer_and_warns_at_the_callers_line(monkeypatch):
     run, efforts = Nuts.run, []
 
-    def cut_short(self, **settings):
+    def cut_short(self, draws, *others, **settings):
         efforts.append((settings["target_accept"], settings["thin"]))
-        return run(self, **settings | {"draws": 20, "tune": 60})
+        return run(self, 20, *others, **settings | {"tune": 60})
 
     monkeypatch.setattr(Nuts, "run", cut_short)
     model = model_of("event alone", simulated("event alone", n_subjects=80))
@@ -94,7 +94,7 @@ def test_blas_threads_are_limited_and_then_restored(model, short_fit, monkeypatc
     def threads():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    def interrupted(self, **settings):
+    def interrupted(*_, **__):
         during.append(threads())
         raise KeyboardInterrupt
 

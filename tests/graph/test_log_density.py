@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytest
 from by_hand import PLAIN, random_coordinates
+from pytensor.graph.replace import clone_replace
 from scipy import stats
 from study_designs import STUDIES, model_of, simulated
 
@@ -204,7 +205,7 @@ def test_the_graphs_event_draws_exact_or_censored_times():
     at_pilot = {
         graph[name]: graph[name].type.filter_variable(each) for name, each in problem.chart.start.items()
     }
-    draws = pm.draw(pytensor.clone_replace(graph["event"], at_pilot), 100, random_seed=1, mode=PLAIN)
+    draws = pm.draw(clone_replace(graph["event"], at_pilot), 100, random_seed=1, mode=PLAIN)
     observed, drawn = (
         np.isinf(each[..., 1]).mean(axis=-1) for each in (graph["event_bounds"].get_value(), draws)
     )

@@ -112,6 +112,20 @@ def test_entry_is_integrated_over_the_scores_however_much_they_matter(sd):
     np.testing.assert_allclose(entry_logp(model._observations.event, parameters)[:10], expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(("total", "sd"), [(1e3, 0.1), (1e6, 0.8)])
+def test_entry_that_only_the_scores_far_tail_survives_is_not_rewarded(total, sd):
+    """Were its probability too small, the likelihood would rise without bound with the early hazard."""
+    model, parameters, _ = case(COUNTS)
+    beta, event = parameters.beta, model._observations.event
+    level = np.log(total / (model.data.outcomes.entry[0] / model._structure.event.follow_up))
+    flat = np.tile(np.eye(model._structure.event.spline.size)[0] * level, 2)
+    beta = sd * beta / np.sqrt(beta @ parameters.score_covariance() @ beta)
+    found = entry_logp(event, replace(parameters, beta=beta, eta=0 * parameters.eta, hazard=flat))[0]
+    z, step = np.linspace(-60, 10, 7001, retstep=True)
+    expected = -special.logsumexp(stats.norm.logpdf(z) - total * np.exp(sd * z)) - np.log(step)
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
 @pytest.mark.parametrize("name", ["gaussian", COUNTS])
 def test_entry_at_zero_changes_nothing(name):
     cohort = simulated(name, n_subjects=40)

@@ -1,0 +1,94 @@
+"""Every public method of a fit, for every family and every way of fitting."""
+
+import inspect
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from study_designs import STUDIES, model_of, quietly, simulated
+
+import bayesjm as bjm
+from bayesjm.graph.families import FAMILIES
+from bayesjm.presentation.report import write_report
+
+METHODS = {
+    "nuts": ("sample", {"draws": 50, "tune": 100, "chains": 2}),
+    "mcem": ("mcem", {"tolerance": 0.5}),
+    "two-stage": ("two_stage", {}),
+    "laplace": ("laplace", {}),
+    "raw-pca": ("raw_pca", {}),
+}
+CASES = [
+    pytest.param(name, method, marks=pytest.mark.xdist_group(name))
+    for name in STUDIES
+    for method in METHODS
+    if name != "event alone" and (method != "raw-pca" or name == "gaussian")
+]
+N_SUBJECTS = 60
+
+
+def numbers(result):
+    """Give the numbers in whatever a call returns."""
+    for attribute in ("table", "scores", "elpd_i"):
+        result = getattr(result, attribute, result)
+    if isinstance(result, pd.DataFrame):
+        return result.select_dtypes("number").to_numpy(float).ravel()
+    return np.concatenate(
+        [each.to_numpy() for each in getattr(result, "data_vars", {0: result}).values()], axis=None
+    )
+
+
+def test_the_cases_hold_every_family():
+    assert {family for case in CASES for family in case.values[0].split("+")} == set(FAMILIES)
+
+
+@pytest.mark.parametrize(("name", "method"), CASES)
+def test_a_loaded_fit_answers_every_call(name, method, tmp_path):
+    model, new = model_of(name, simulated(name, 1, N_SUBJECTS)), simulated(name, 2, 30)
+    attribute, options = METHODS[method]
+    if method in ("mcem", "two-stage", "raw-pca"):
+        options = options | {"smoothing": quietly(model.laplace).smoothing}
+    made = quietly(getattr(model, attribute), log_likelihood=False, store_scores=False, **options)
+    made.save(tmp_path / "fit.nc")
+    fit = bjm.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(fit.summary(), made.summary())
+    assert fit.method == method and set(new.truth) <= set(fit.summary().parameter)
+
+    tables, few = (new.trajectories, new.subjects), {"draws": 20, "random_seed": 1}
+    last = {"trajectory": list(model.data.curves)[-1]}
+    calls = {
+        "summary": lambda: fit.summary(level=0.9).iloc[:, :5],
+        "diagnostics": fit.diagnostics,
+        "curve": lambda: fit.curve("coefficient_function", **last),
+        "predict": lambda: fit.predict(*tables, times=[2, 6], **few),
+        "predict_survival": lambda: fit.predict_survival(*tables, times=[2, 6], **few),
+        "predict_trajectory": lambda: fit.predict_trajectory(*tables, **last, **few),
+        "sample_event_times": lambda: fit.sample_event_times(*tables, **few),
+        "impute_event_times": lambda: fit.impute_event_times(**few),
+        "contrast": lambda: fit.contrast(treatment={"z": 1}, control={"z": 0}, times=[5], **few),
+        "sample_posterior_predictive": lambda: fit.sample_posterior_predictive(**few),
+        "sample_prior_predictive": lambda: fit.sample_prior_predictive(**few),
+        "compute_log_likelihood": lambda: fit.compute_log_likelihood(cores=1),
+        "loo": lambda: fit.loo(kind="event"),
+        "accuracy": lambda: fit.accuracy(*tables, times=[5], **few),
+        "check_survival": lambda: fit.check_survival(**few),
+        "check_trajectories": lambda: fit.check_trajectories(**few),
+        "check_proportional_hazards": fit.check_proportional_hazards,
+        "residuals": lambda: fit.residuals(random_seed=1),
+    }
+    public = {key for key, _ in inspect.getmembers(bjm.Fit, inspect.isfunction) if not key.startswith("_")}
+    assert public - {"save", "report"} == set(calls)
+    refused = {"diagnostics": method != "nuts", "loo": method in ("two-stage", "raw-pca")}
+    with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        for key, call in calls.items():
+            if refused.get(key):
+                with pytest.raises(bjm.InputError, match=method):
+                    call()
+            else:
+                found = numbers(call())
+                assert np.isfinite(found).any() and not np.isnan(found).any(), key
+        write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert all(row in page for row in new.truth)
