@@ -54,7 +54,7 @@ def _one_chain(density: Density, run: Run, task: tuple[np.ndarray, int]) -> dict
     start, seed = task
     with pm.Model():
         x = pm.Flat("x", shape=len(start), initval=start)
-        pm.Potential("density", _Compiled(density)(x)[0])
+        pm.Potential("density", _Compiled(density).make_node(x).outputs[0])
         # The density is compiled already, so PyTensor only has to call it.
         plain = {"mode": "FAST_COMPILE"}
         step = pm.NUTS(target_accept=run.target_accept, max_treedepth=run.max_treedepth, compile_kwargs=plain)
