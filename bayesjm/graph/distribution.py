@@ -106,6 +106,7 @@ def _event_time_logp(op: Op, values: Any, rng: Any, size: Any, *parameters: Any,
     left, right = value[:, 0], value[:, 1]
     possible = (left >= 0) & (left <= right) & (left < np.inf)
     usable = pt.where(possible[:, None], value, 1.0)
-    *parts, exact, interval = _LayOut().make_node(usable, stratum, edges, hazard.shape[-1]).outputs
+    laid_out: Any = _LayOut()(usable, stratum, edges, hazard.shape[-1])
+    *parts, exact, interval = laid_out
     terms = censored_logp(*integrate(Spans(*parts), hazard), risk, exact, interval)
     return pt.where(possible, terms, -np.inf)
