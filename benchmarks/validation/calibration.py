@@ -32,6 +32,7 @@ from bayesjm.graph.quadrature import marginal_logp
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Event, Structure, Trajectory
 from bayesjm.inference.parallel import run_tasks
+from bayesjm.inference.pilot import pilot_estimate
 from bayesjm.inference.smoothing import as_weights, to_user_units
 from bayesjm.results.predictive import draw_prior, replicate
 from bayesjm.results.quantities import log_baseline_hazard, trajectory_curve
@@ -53,13 +54,13 @@ PRIORS = bjm.Priors(
 SIZES = {"gaussian": (20, 6), "bernoulli": (30, 12)}
 VISITS = np.array([0, 0.2, 0.5, 1])
 SAMPLER = {"draws": 500, "chains": 2, "target_accept": 0.95}
-N_DRAWS = 99
+N_BASIS, N_DRAWS = 8, 99
 # Each fault replaces one function of the graph with zero.
 FAULTS = {
     "no Jacobian": ("bayesjm.graph.chart.uniform_logp", lambda length, _: 0 * length.sum(axis=-1)),
     "no constant": ("bayesjm.graph.build.bingham_log_constant", lambda h, *_: 0 * h),
 }
-RUNS = [("gaussian", "shipped"), ("bernoulli", "shipped"), *(("gaussian", fault) for fault in FAULTS)]
+RUNS = [*(("gaussian", fault) for fault in FAULTS), ("gaussian", "shipped"), ("bernoulli", "shipped")]
 
 
 def layout(family: str) -> tuple[Structure, bjm.JointData]:
@@ -71,7 +72,7 @@ def layout(family: str) -> tuple[Structure, bjm.JointData]:
     waiting = Outcomes(np.ones(size), np.full(size, np.inf), np.zeros(size))
     design = Design.from_formula("z", table, ids)
     event = Event(HazardSpline((0.15, 0.35, 0.6)), 1.0, None, design, (0.0,), (1.0,), None)
-    structure = Structure((Trajectory("value", family, (0.0, 1.0), 6, 2, 0.0, 1.0),), event)
+    structure = Structure((Trajectory("value", family, (0.0, 1.0), N_BASIS, 2, 0.0, 1.0),), event)
     return structure, bjm.JointData.from_arrays(ids, {"value": curves}, waiting, table)
 
 
@@ -108,6 +109,10 @@ def quantities(fit: bjm.Fit, values: Parameters) -> dict[str, np.ndarray]:
         "variance of ξ'β": (values.beta**2 * values.eigenvalue).sum(axis=-1),
         "η": values.eta[:, 0],
     }
+    # The sampler's coordinates are centred on the pilot, so a fault in them shows in the angle to it.
+    pilot = pilot_estimate(structure, observations).parameters.eigenvectors[0]
+    cosines = np.abs(pilot.T @ values.eigenvectors[0]).max(axis=-1)
+    found |= {f"nearness to pilot ψ_{k}": each for k, each in enumerate(cosines.T, 1)}
     curves = {
         "μ": trajectory_curve(structure, values, "mean_function", 0, times),
         "coefficient": trajectory_curve(structure, values, "coefficient_function", 0, times),
@@ -205,10 +210,10 @@ def main(out: Path, data_sets: int, cores: int | None) -> None:
         title = f"{family}, {variant}"
         rows = run_tasks(
             partial(ranks, family, variant, out),
-            range(data_sets),
+            range(-(-data_sets // 10) if variant in FAULTS else data_sets),
             n_jobs=cores,
             checkpoint=out / f"{family}-{variant.replace(' ', '-')}",
-            fingerprint=repr((title, PRIORS, SIZES, SAMPLER)),
+            fingerprint=repr((title, PRIORS, SIZES, N_BASIS, SAMPLER)),
             description=title,
         )
         table = pd.DataFrame(rows)
@@ -232,6 +237,6 @@ def main(out: Path, data_sets: int, cores: int | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, help="run again into it to resume")
-    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--data-sets", type=int, default=200, help="a broken model gets a tenth of them")
     parser.add_argument("--cores", type=int)
     main(**vars(parser.parse_args()))
