@@ -11,13 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesjm import __version__
+from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
 from bayesjm.errors import InputError
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.inference.parallel import run_tasks
 from bayesjm.model import JointModel
 from bayesjm.results.accuracy import Accuracy, checked_horizons, held_out, judge, judged_outcomes
-from bayesjm.results.cohort import Seed, checked_count, generator, require_event
+from bayesjm.results.cohort import require_event
 
 
 def cross_validate(
@@ -72,7 +73,7 @@ def cross_validate(
     if checkpoint is not None and random_seed is None:
         raise InputError("A checkpoint needs random_seed, or a second call would draw other folds.")
     outcomes, rng = judged_outcomes(data, event.resolution), generator(random_seed)
-    horizons, draws = checked_horizons(times, outcomes, groups), checked_count("draws", draws)
+    horizons, draws = checked_horizons(times, outcomes, groups), whole_number("draws", draws)
     stratum = covariate_arrays(event, data.table, data.ids)[1]
     fold, names = _assign(folds, (outcomes.left, np.isfinite(outcomes.right), stratum), rng)
     tasks = [(k, int(seed)) for k, seed in enumerate(rng.integers(2**31, size=len(names)))]
@@ -113,7 +114,7 @@ def _assign(
         if len(names) < 2 or (fold < 0).any():
             raise InputError("folds needs at least two different labels, and none missing.")
         return fold, names
-    count = checked_count("folds", folds, 2)
+    count = whole_number("folds", folds, 2)
     if count > n:
         raise InputError(f"There are {count} folds but only {n} subjects.")
     # Each run of similar subjects is dealt out to the folds in a fresh order.

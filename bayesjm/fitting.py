@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bayesjm import errors
+from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
 from bayesjm.graph.observations import observe
 from bayesjm.graph.priors import Priors
@@ -22,10 +23,8 @@ from bayesjm.inference.progress import say
 from bayesjm.inference.selection import Search
 from bayesjm.native.runtime import running_time
 from bayesjm.results.assembly import assemble
-from bayesjm.results.cohort import Seed, generator
 from bayesjm.results.fit import Fit
 from bayesjm.results.scores import draw_scores
-from bayesjm.specification import whole_number
 
 #: What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
 EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5))

@@ -10,6 +10,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 
 from bayesjm import __version__
+from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
 from bayesjm.errors import InputError, suggesting, unknown_name
 from bayesjm.fitting import EFFORTS, Fitting
@@ -26,9 +27,8 @@ from bayesjm.inference.progress import say
 from bayesjm.inference.selection import Search
 from bayesjm.inference.smoothing import from_user_units
 from bayesjm.inference.workers import Workers
-from bayesjm.results.cohort import Seed
 from bayesjm.results.fit import Fit
-from bayesjm.specification import complete_cases, grid_axes, specify, whole_number
+from bayesjm.specification import complete_cases, grid_axes, specify
 
 if TYPE_CHECKING:
     import pymc

@@ -2,11 +2,12 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.data.design import Design, Levels, incomplete_rows
 from bayesjm.data.limits import check_limit
@@ -69,13 +70,6 @@ def specify(
             f"The prior for eta must list an entry for each of: {name_some(event.design.names, 30)}."
         )
     return Structure(tuple(parts), event), tuple(automatic)
-
-
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Check that an option is an integer of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def grid_axes(structure: Structure, grid: Any, fixed: Weights, n_subjects: int) -> dict[str, list[Any]]:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Collection, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import binding, ir
@@ -32,9 +33,8 @@ def compile_graph(
             program.same([b] if a is None else [a, b])
             for a, b in zip(variable.type.shape, lengths, strict=True)
         )
-        arrays[variable] = program.stored(
-            shape, range(variable.ndim), lambda slot=address: slot, _KINDS[variable.dtype]
-        )  # type: ignore[misc]
+        fixed = partial(lambda slot: slot, address)
+        arrays[variable] = program.stored(shape, range(variable.ndim), fixed, _KINDS[variable.dtype])
 
     # An element's recipe calls those of the arrays it reads, all the way down the graph.
     limit = sys.getrecursionlimit()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce, singledispatch
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,10 @@ def _constant(data: np.ndarray) -> Lazy:
 
     def read(body: Body, index: Index) -> Scalar:
         terms = [(i, int(np.prod(data.shape[a + 1 :]))) for a, i in enumerate(index) if data.shape[a] > 1]
-        return flat.read(body, [reduce(lambda total, term: term[0] * term[1] + total, terms, 0)])
+        position: Any = 0
+        for i, stride in terms:
+            position = i * stride + position
+        return flat.read(body, [position])
 
     return Lazy(data.shape, read, 0, (0,) * data.ndim)
 
@@ -172,9 +175,10 @@ def _reduce(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     if isinstance(op, math.Sum):
         return summed(program, inputs[0], range(node.inputs[0].ndim) if op.axis is None else op.axis)
     # Other reductions come from PyMC's checks of parameters, which nothing here reads.
+    refuse: Any = _lower.dispatch(object)
     return Lazy(
         (1,) * node.outputs[0].ndim,
-        lambda body, index: _lower.dispatch(object)(op, node, program, inputs),
+        lambda body, index: refuse(op, node, program, inputs),
         0,
         (),
     )

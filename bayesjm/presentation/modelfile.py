@@ -6,9 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import bayesjm
+from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.simulation import Simulation, draw_cohort
 from bayesjm.data.simulation_design import Design
@@ -19,7 +18,6 @@ if TYPE_CHECKING:
     from bayesjm.model import JointModel
     from bayesjm.results.fit import Fit
 
-type Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 _TABLES = ("data", "model", "priors", "fit", "simulation")
 _FILES = ("trajectories", "subjects")

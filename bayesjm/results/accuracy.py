@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
 from bayesjm.data.records import Outcomes
@@ -14,14 +15,7 @@ from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.graph.observations import resolved_bounds
 from bayesjm.graph.quadrature import log_sum
 from bayesjm.results import censored_scores
-from bayesjm.results.cohort import (
-    NewTrajectories,
-    Seed,
-    checked_count,
-    checked_times,
-    read_subjects,
-    require_event,
-)
+from bayesjm.results.cohort import NewTrajectories, checked_times, read_subjects, require_event
 from bayesjm.results.pointwise import TOLERANCE, subject_terms
 from bayesjm.results.prediction import survival_blocks, time_label, warn_past_follow_up
 from bayesjm.results.record import Record
@@ -118,7 +112,7 @@ def judged_outcomes(data: JointData, resolution: float | None) -> Outcomes:
 def checked_horizons(times: ArrayLike | None, outcomes: Outcomes, groups: int | None) -> np.ndarray:
     """Refuse horizons at which these outcomes say nothing."""
     if groups is not None:
-        checked_count("groups", groups)
+        whole_number("groups", groups)
     ends = outcomes.right[np.isfinite(outcomes.right)]
     if times is None:
         return np.unique(np.quantile(ends, [0.25, 0.5, 0.75], method="lower") if len(ends) else [])

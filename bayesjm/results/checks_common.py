@@ -1,23 +1,21 @@
 """What the model checks share: their result, and the subjects and draws that they work on."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.data.records import Outcomes
-from bayesjm.errors import InputError
 from bayesjm.graph.observations import Observations, observe
 from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.structure import Event, Structure
+from bayesjm.graph.structure import Structure
+from bayesjm.results.scores import evenly_spaced
 
 if TYPE_CHECKING:
     from bayesjm.results.record import Record
-
-type Seed = int | np.random.Generator | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,25 +44,16 @@ class Check:
         return f"Check of {self.kind.replace('_', ' ')}, on {self.n_subjects:,} subjects\n{table}"
 
 
-def event_of(fit: "Record", caller: str) -> Event:
-    """Give the fit's event model, or refuse the caller by name."""
-    if fit._structure.event is None:
-        raise InputError(f"{caller} needs an event, and this fit is functional PCA alone.")
-    return fit._structure.event
-
-
 def some_subjects(data: JointData, most: int | None) -> JointData:
     """Give all the subjects, or a random sample of them that is the same at every call."""
-    if most is None or data.n_subjects <= _at_least("max_subjects", most, 10):
+    if most is None or data.n_subjects <= whole_number("max_subjects", most, 10):
         return data
     return data.subset(np.sort(np.random.default_rng(0).choice(data.n_subjects, most, replace=False)))
 
 
 def some_draws(fit: "Record", count: int) -> Parameters:
     """Give ``count`` evenly spaced draws along one axis, with repeats if the fit has fewer."""
-    shape = fit._draws.eigenvalue.shape[:2]
-    positions = np.arange(_at_least("draws", count, 20)) * np.prod(shape) // count
-    return fit._draws[np.unravel_index(positions, shape)]
+    return evenly_spaced(fit._draws, whole_number("draws", count, 20))
 
 
 def as_at_entry(structure: Structure, data: JointData) -> Observations:
@@ -74,9 +63,3 @@ def as_at_entry(structure: Structure, data: JointData) -> Observations:
     entry = data.outcomes.entry
     waiting = Outcomes(entry, np.full(len(entry), np.inf), entry)
     return observe(structure, JointData.from_arrays(data.ids, data.curves, waiting, data.table))
-
-
-def _at_least(name: str, value: int, least: int) -> int:
-    if not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return value

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri_exp
 
+from bayesjm.checking import Seed, generator
 from bayesjm.data import JointData
 from bayesjm.graph.hazard import integrate
 from bayesjm.graph.likelihood import log_relative_hazard
@@ -16,7 +17,7 @@ from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.quadrature import default_orders, log_sum, logp_at_nodes, normal_rule, score_nodes
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Structure
-from bayesjm.results.checks_common import Seed, event_of
+from bayesjm.results.cohort import require_event
 
 if TYPE_CHECKING:
     from bayesjm.results.record import Record
@@ -94,8 +95,8 @@ def residuals(fit: "Record", *, random_seed: Seed = None) -> pd.DataFrame:
         which has mean 0 and is positive for an early event; and ``quantile``, the normal score of an H(T)
         drawn between its bounds, which is standard normal and negative for an early event.
     """
-    event_of(fit, "residuals")
-    return residual_table(fit, fit.data, np.random.default_rng(random_seed))
+    require_event(fit._structure, "residuals")
+    return residual_table(fit, fit.data, generator(random_seed))
 
 
 def residual_table(fit: "Record", data: JointData, rng: np.random.Generator) -> pd.DataFrame:

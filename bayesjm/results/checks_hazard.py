@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesjm.errors import InputError
-from bayesjm.results.checks_common import Check, event_of, some_subjects
+from bayesjm.results.checks_common import Check, some_subjects
 from bayesjm.results.checks_event import EventLaw
 from bayesjm.results.checks_score import (
     CONSTANT,
@@ -19,6 +19,7 @@ from bayesjm.results.checks_score import (
     predictors,
     term_scores,
 )
+from bayesjm.results.cohort import require_event
 
 if TYPE_CHECKING:
     from bayesjm.results.record import Record
@@ -45,7 +46,7 @@ def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = 10_0
         ``curves`` has ``term, change, lower, upper, p_value``: a one-step estimate, with its 95% interval,
         of how much the log hazard ratio per standard deviation rises from the first event to the last.
     """
-    event = event_of(fit, "check_proportional_hazards")
+    event = require_event(fit._structure, "check_proportional_hazards")
     names = [f"score {name}" for name in fit._structure.component_names] + event.design.names
     if not names:
         raise InputError("check_proportional_hazards needs a component or a covariate; this fit has neither.")

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesjm.checking import Seed, generator
 from bayesjm.data import JointData
 from bayesjm.data.design import Levels
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.hazard import cumulative_hazard
 from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import resolved_bounds
-from bayesjm.results.checks_common import Check, Seed, as_at_entry, event_of, some_draws, some_subjects
+from bayesjm.results.checks_common import Check, as_at_entry, some_draws, some_subjects
 from bayesjm.results.checks_event import EventLaw, residual_table
 from bayesjm.results.checks_score import (
     AXIS,
@@ -23,6 +24,7 @@ from bayesjm.results.checks_score import (
     predictors,
     term_scores,
 )
+from bayesjm.results.cohort import require_event
 from bayesjm.results.scores import draw_scores
 from bayesjm.results.turnbull import turnbull
 
@@ -64,8 +66,8 @@ def check_survival(
         the model's ``predicted, lower, upper``, Turnbull's ``observed, observed_lower, observed_upper``,
         and ``determined``, which is false where Turnbull's curve is only interpolated.
     """
-    event = event_of(fit, "check_survival")
-    data, rng = some_subjects(fit.data, max_subjects), np.random.default_rng(random_seed)
+    event = require_event(fit._structure, "check_survival")
+    data, rng = some_subjects(fit.data, max_subjects), generator(random_seed)
     assert data.outcomes is not None
     names, group = _groups(fit, data, by, rng)
     left, right = resolved_bounds(data.outcomes, event.resolution)

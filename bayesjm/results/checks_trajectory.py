@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayesjm.checking import Seed, generator
 from bayesjm.data.records import Curves
 from bayesjm.errors import InputError
 from bayesjm.graph.hazard import integrate
@@ -16,7 +17,7 @@ from bayesjm.graph.likelihood import latent_curve, log_relative_hazard
 from bayesjm.graph.observations import CurveArrays, Observations
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Trajectory
-from bayesjm.results.checks_common import Check, Seed, as_at_entry, some_draws, some_subjects
+from bayesjm.results.checks_common import Check, as_at_entry, some_draws, some_subjects
 from bayesjm.results.scores import draw_scores
 
 if TYPE_CHECKING:
@@ -71,7 +72,7 @@ def check_trajectories(
     structure = fit._structure
     if not structure.trajectories:
         raise InputError("check_trajectories needs a trajectory, and this fit has no components.")
-    data, rng = some_subjects(fit.data, max_subjects), np.random.default_rng(random_seed)
+    data, rng = some_subjects(fit.data, max_subjects), generator(random_seed)
     observations, parameters = as_at_entry(structure, data), some_draws(fit, draws)
     if observations.event is not None and observations.event.entry is None:
         observations = observations.without_event()
@@ -169,7 +170,7 @@ class _Ruler:
         ]
         found: Measures = {"mean_curve": np.mean(np.bincount(self.bins, unit) ** 2 / np.bincount(self.bins))}
         if self.pairs:
-            # The covariance of smooth projections, less each value's product with itself, is 0 for pure noise.
+            # The covariance of smooth projections, less each value's own square, is 0 for pure noise.
             weighted = self.shapes * unit
             projections = np.add.reduceat(weighted, self.starts, axis=1)
             shared = (projections @ projections.T - weighted @ weighted.T) / len(unit)

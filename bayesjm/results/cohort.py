@@ -2,12 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
 from bayesjm.data.columns import require_column
 from bayesjm.data.files import Source
@@ -22,7 +21,6 @@ from bayesjm.results.record import Record
 from bayesjm.results.scores import draw_scores, evenly_spaced
 
 type NewTrajectories = Trajectories | JointData
-type Seed = int | np.random.Generator | None
 
 # Subjects times draws in one block.
 _BLOCK_CELLS = 2**18
@@ -63,13 +61,6 @@ def require_event(structure: Structure, what: str) -> Event:
     return structure.event
 
 
-def checked_count(name: str, value: Any, least: int = 1) -> int:
-    """Check that an option is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def checked_times(name: str, value: ArrayLike) -> np.ndarray:
     """Check times on the event clock."""
     try:
@@ -93,14 +84,6 @@ def event_free_times(data: JointData, until: ArrayLike | str | None) -> np.ndarr
     return np.broadcast_to(times, data.n_subjects)
 
 
-def generator(seed: Seed) -> np.random.Generator:
-    """Make a random generator, with a plain message for a bad seed."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"random_seed must be a whole number, 0 or more; it is {seed!r}.") from None
-
-
 def censored_at(times: np.ndarray) -> Outcomes:
     """Give the outcomes of subjects who are known only to be event-free up to these times."""
     return Outcomes(times, np.full(len(times), np.inf), np.zeros(len(times)))
@@ -122,7 +105,7 @@ class Cohort:
         if known is not None and not known.left.any() and np.isinf(known.right).all():
             known = None
         return cls(
-            fit._structure, fit._point, evenly_spaced(fit._draws, checked_count("draws", draws)), data, known
+            fit._structure, fit._point, evenly_spaced(fit._draws, whole_number("draws", draws)), data, known
         )
 
     def scores(self, seed: Seed, *, common: bool) -> Iterator[tuple[slice, np.ndarray]]:

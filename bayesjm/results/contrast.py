@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.columns import column_key
 from bayesjm.data.files import Source
@@ -14,7 +15,7 @@ from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.graph.structure import Event
-from bayesjm.results.cohort import Cohort, NewTrajectories, Seed, checked_times, read_subjects, require_event
+from bayesjm.results.cohort import Cohort, NewTrajectories, checked_times, read_subjects, require_event
 from bayesjm.results.prediction import band, baseline_of, warn_past_follow_up
 from bayesjm.results.record import Record
 from bayesjm.results.summary import tail_probabilities

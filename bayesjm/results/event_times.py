@@ -4,19 +4,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data.files import Source
 from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays, resolved_bounds
-from bayesjm.results.cohort import (
-    Cohort,
-    NewTrajectories,
-    Seed,
-    checked_count,
-    event_free_times,
-    generator,
-    read_subjects,
-    require_event,
-)
+from bayesjm.results.cohort import Cohort, NewTrajectories, event_free_times, read_subjects, require_event
 from bayesjm.results.prediction import baseline_of, survival_blocks, warn_past_follow_up
 from bayesjm.results.record import Record
 from bayesjm.results.tree import labels
@@ -49,7 +41,7 @@ def sample_event_times(
     event, rng = require_event(fit._structure, "sample_event_times"), generator(random_seed)
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
-    times = np.empty((checked_count("draws", draws), data.n_subjects))
+    times = np.empty((whole_number("draws", draws), data.n_subjects))
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, rng, common=False):
         times[:, block] = curves.baseline.draw_times(rng, curves.relative, curves.stratum, curves.start)
     warn_past_follow_up(event.follow_up, extrapolate, start, times[np.isfinite(times)])

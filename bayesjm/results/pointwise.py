@@ -9,13 +9,14 @@ import xarray as xr
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
+from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.likelihood import entry_logp
 from bayesjm.graph.observations import observe
 from bayesjm.graph.parameters import Parameters
 from bayesjm.results import tree
-from bayesjm.results.cohort import censored_at, checked_count, require_event
+from bayesjm.results.cohort import censored_at, require_event
 from bayesjm.results.marginal import subject_logp
 from bayesjm.results.record import Record
 from bayesjm.results.scores import batches, in_a_row
@@ -62,7 +63,7 @@ def compute_log_likelihood(
         raise InputError("Give at least one kind, and a tolerance of 0 or more.")
     if "joint" not in wanted:
         require_event(fit._structure, "the event's log-likelihood")
-    cores = int(cpu_count()) if cores is None else checked_count("cores", cores)
+    cores = int(cpu_count()) if cores is None else whole_number("cores", cores)
     terms = subject_terms(fit, fit.data, in_a_row(fit._draws), wanted, tolerance=tolerance, cores=cores)
     shape = (*fit._draws.eigenvalue.shape[:2], -1)
     variables = {kind: (["subject"], values.reshape(shape)) for kind, values in terms.items()}

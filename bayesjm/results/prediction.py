@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
 from bayesjm.errors import ExtrapolationWarning, InputError, unknown_name
@@ -16,7 +17,6 @@ from bayesjm.results import quantities
 from bayesjm.results.cohort import (
     Cohort,
     NewTrajectories,
-    Seed,
     censored_at,
     checked_times,
     event_free_times,

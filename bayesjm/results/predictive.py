@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import wrightomega
 
+from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
 from bayesjm.graph.arrays import map_arrays
 from bayesjm.graph.likelihood import combine, log_relative_hazard
@@ -14,7 +15,6 @@ from bayesjm.graph.stiefel import draw_eigenvectors
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.smoothing import as_weights, to_user_units
 from bayesjm.results import tree
-from bayesjm.results.cohort import Seed, checked_count, generator
 from bayesjm.results.record import Record
 from bayesjm.results.scores import batches, evenly_spaced
 from bayesjm.results.survival import Baseline
@@ -40,7 +40,7 @@ def sample_posterior_predictive(fit: Record, *, draws: int = 200, random_seed: S
         uncensored ``event_time``, which follows their entry. After the last follow-up the hazard keeps
         its last value, so read a later time only as "later".
     """
-    parameters = evenly_spaced(fit._draws, checked_count("draws", draws))
+    parameters = evenly_spaced(fit._draws, whole_number("draws", draws))
     group = replicate(fit._structure, fit.data, parameters, generator(random_seed))
     fit.idata["posterior_predictive"] = xr.DataTree(group)
     return group
@@ -62,7 +62,7 @@ def prior_groups(
 ) -> dict[str, xr.Dataset]:
     """Give the groups ``prior``, whose components are not aligned, and ``prior_predictive``."""
     rng = generator(random_seed)
-    parameters, smoothing = draw_prior(structure, priors, rng, checked_count("draws", draws))
+    parameters, smoothing = draw_prior(structure, priors, rng, whole_number("draws", draws))
     one_chain, held = map_arrays(lambda _, each: each[None], (parameters, smoothing))
     return {
         "prior": tree.posterior_group(structure, one_chain, to_user_units(structure, as_weights(held))),

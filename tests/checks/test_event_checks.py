@@ -164,7 +164,7 @@ def test_missing_group_values_form_a_group():
 
 def test_what_cannot_be_checked_is_refused_by_name():
     for check in (check_survival, check_proportional_hazards, residuals):
-        with pytest.raises(InputError, match=f"{check.__name__} needs an event"):
+        with pytest.raises(InputError, match=f"no event, so {check.__name__} "):
             check(zoo_fit("fpca"))
     with pytest.raises(InputError, match="component or a covariate"):
         check_proportional_hazards(zoo_fit("baseline_alone"))

@@ -36,7 +36,7 @@ def test_a_fit_of_each_format_opens_whole(version, method):
     for name, values in observed(fit).items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-6, atol=0.02 * (name == "survival"))
     assert fit.method == method
-    assert fit.idata["posterior"]["score"].shape[2:] == fit.idata["log_likelihood"]["joint"].shape[2:] + (2,)
+    assert fit.idata["posterior"]["score"].shape[2:] == (*fit.idata["log_likelihood"]["joint"].shape[2:], 2)
     assert fit.priors.eta == bjm.Prior("Normal", sigma=2.5)
     assert ("history" if method == "mcem" else "summary") in fit.tables
 

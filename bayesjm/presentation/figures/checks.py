@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy.special import betaincinv, ndtri
 
+from bayesjm.checking import Seed, generator
 from bayesjm.errors import InputError
 from bayesjm.presentation.figures.canvas import (
     BLUE,
@@ -29,7 +30,7 @@ from bayesjm.presentation.figures.canvas import (
     styled,
     whole,
 )
-from bayesjm.results.checks_common import Check, Seed, some_subjects
+from bayesjm.results.checks_common import Check, some_subjects
 from bayesjm.results.checks_event import residual_table
 from bayesjm.results.record import Record
 
@@ -139,7 +140,7 @@ def residuals(
         Where to draw.
     """
     require(fit, "residuals", event=True)
-    table = residual_table(fit, some_subjects(fit.data, max_subjects), np.random.default_rng(random_seed))
+    table = residual_table(fit, some_subjects(fit.data, max_subjects), generator(random_seed))
     (normal, trend), rank = panels(figure, 2, height=2.7), np.arange(1, len(table) + 1)
     lower, middle, upper = ndtri(betaincinv(rank, rank[::-1], np.array([[0.025], [0.5], [0.975]])))
     ribbon(normal, pd.DataFrame({"time": middle, "estimate": middle, "lower": lower, "upper": upper}))

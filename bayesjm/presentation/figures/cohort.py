@@ -6,6 +6,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.data.records import Curves, Outcomes
 from bayesjm.errors import InputError
@@ -23,7 +24,6 @@ from bayesjm.presentation.figures.canvas import (
     styled,
     whole,
 )
-from bayesjm.results.cohort import checked_count
 from bayesjm.results.record import Record
 
 _MOST_COLUMNS, _MOST_NAMED = 400, 30
@@ -52,7 +52,7 @@ def data(source: Record | JointData, *, max_subjects: int = 300, figure: Canvas 
     names = [name for name, curves in everyone.curves.items() if len(curves.time)]
     if not (count := len(names) + (everyone.outcomes is not None)):
         raise InputError("plots.data needs a trajectory or outcomes, and these data have neither.")
-    order, n = _order(everyone, names), min(checked_count("max_subjects", max_subjects), everyone.n_subjects)
+    order, n = _order(everyone, names), min(whole_number("max_subjects", max_subjects), everyone.n_subjects)
     shown = everyone.subset(order[np.linspace(0, len(order) - 1, n).round().astype(int)])
 
     axes = list(canvas(figure, 4.4).subplots(1, count, sharey=True, squeeze=False)[0])

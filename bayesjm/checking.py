@@ -1,0 +1,25 @@
+"""Checks of the options that many functions share."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from bayesjm.errors import InputError
+
+type Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Check that an option is an integer of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Make a random generator, with a plain message for a bad seed."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError):
+        raise InputError(f"random_seed must be a whole number, 0 or more; it is {seed!r}.") from None
