@@ -57,7 +57,6 @@ def one_fit(task: tuple[str, int, Path | None]) -> dict[str, Any]:
         "r_hat": float(every.r_hat.max()),
         "ess_bulk": float(every.ess_bulk.min()),
         "divergent": 100 * fit.info["n_divergent"] / fit.info["n_transitions"],
-        "seconds": fit.seconds,
     }
 
 
@@ -84,7 +83,6 @@ def main() -> None:
         largest_r_hat=("r_hat", "max"),
         smallest_ess=("ess_bulk", "min"),
         most_divergent_percent=("divergent", "max"),
-        median_seconds_on_one_core=("seconds", "median"),
     )
     print(summary.round(3).to_string())
 
