@@ -191,6 +191,9 @@ def specify_event(
     times = np.concatenate([left, right, outcomes.entry])
     start = 1e-6 * times[times > 0].min() / follow_up if hazard == "log" else 0.0
     scaled = _knots(knots, left, right, follow_up) / follow_up
+    if hazard == "log" and outcomes.entry.all():
+        # Nobody was seen before the first entry, and a steep line there could give any total at all.
+        start = min([outcomes.entry.min() / follow_up, *scaled[:1] / 2])
     spline = HazardSpline(tuple(scaled.tolist()), float(start), 1 if levels is None else len(levels.names))
     centre, scale = tuple(matrix.mean(axis=0).tolist()), tuple(matrix.std(axis=0).tolist())
     return Event(spline, follow_up, step, design, centre, scale, levels)

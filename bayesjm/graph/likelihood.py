@@ -124,10 +124,13 @@ def entry_logp(event: EventArrays, parameters: Parameters) -> Array:
     beta = parameters.beta
     variance = (beta[..., :, None] * parameters.score_covariance() * beta[..., None, :]).sum(axis=(-2, -1))
     # The square root has no derivative at β = 0.
-    spread = xp.exp(xp.sqrt(variance + 1e-10)[..., None, None] * _ENTRY_NODES)
-    lowest = total * spread[..., 0, :]
-    terms = xp.exp(_ENTRY_LOG_WEIGHTS - total[..., None, :] * spread + lowest[..., None, :])
-    return lowest - xp.log(terms.sum(axis=-2))
+    sd = xp.sqrt(variance + 1e-10)[..., None]
+    # The nodes are centred near the integrand's peak, −W(total sd²) / sd for Lambert's W.
+    rough = xp.log1p(total * sd**2)
+    centre = -rough * (1 - xp.log1p(rough) / (2 + rough)) / sd
+    there, growth = total * xp.exp(sd * centre), xp.expm1(sd[..., None] * _ENTRY_NODES)
+    terms = xp.exp(_ENTRY_LOG_WEIGHTS - centre[..., None, :] * _ENTRY_NODES - there[..., None, :] * growth)
+    return there + centre**2 / 2 - xp.log(terms.sum(axis=-2))
 
 
 def subject_terms(observations: Observations, parameters: Parameters, scores: Array) -> dict[str, Array]:
