@@ -220,7 +220,8 @@ class JointModel:
         random_seed, store_scores, log_likelihood, progressbar
             As in `sample`.
         smoothing : dict, optional
-            As in `sample`. What is not fixed here is selected on a 5 × 5 grid around a pilot estimate.
+            As in `sample`. What is not fixed here is selected on a 5 × 5 grid, which leans to a
+            flexible hazard.
         grid : dict, optional
             Your own values to try, for any of ``n_components``, ``h`` (h_μ = h_ψ, as in the paper) and
             ``hazard_variance``, in the user's units. The fit's ``tables["selection"]`` has every point.
@@ -324,7 +325,7 @@ class JointModel:
     ) -> Fit:
         """Fit quickly, for exploring: a normal approximation at the observed-data likelihood's maximum.
 
-        Smoothing that is not fixed stays at a pilot estimate. The fit counts as not converged if the
+        Smoothing that is not fixed is a rough estimate. The fit counts as not converged if the
         likelihood is far from normal around the maximum; ``tables["normality"]`` has how far it falls at
         two standard errors on each side, which should be 2. The parameters are as in `sample`.
         """

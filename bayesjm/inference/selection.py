@@ -22,13 +22,15 @@ from bayesjm.inference.smoothing import HAZARD, Weights, as_smoothing, as_weight
 from bayesjm.inference.workers import Workers
 from bayesjm.native.runtime import running_time
 
-# The default grid, as multiples of the pilot's weights, which makes it free of units. σ_b² is the inverse
-# of its weight, and leans to larger values because a stiff hazard shrinks β and η.
-_FACTORS = {"h": 8.0 ** np.arange(-2, 3), HAZARD: 4.0 ** -np.arange(-1, 4)}
-# On the default grid, criteria that differ by less than this are level.
+# The default grid is free of units: multiples of the pilot's h, and of an ample standardised σ_b.
+_H_FACTORS, _SD_FACTORS = 8.0 ** np.arange(-2, 3), 2.5 ** np.arange(-3, 2)
+# For a spline in time, and one in log time. Above this, less shrinkage is not worth more variance.
+_AMPLE_SD = (35, 0.5)
+# A stiff hazard shrinks β and η, which no criterion of fit minds. So σ_b is taken below its ample value
+# only for a gain of more than this.
+_CLEAR_GAIN = 4
+# At the default grid's edge, a criterion that falls by less than this has levelled off.
 _LEVEL = 0.5
-# Above this σ_b, in time and in log time, the shrinkage is too small to be worth more variance.
-_AMPLE_SD = (45, 1.5)
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Search:
     fixed : dict
         Standardised weights that are not searched.
     criterion : str or None
-        None keeps the pilot's weights.
+        None searches nothing, and keeps close to the pilot's weights.
     axes : dict
         The user's own values: for ``n_components``, each trajectory's count; for ``h`` and
         ``hazard_variance``, standardised weights. Each is in rising order.
@@ -66,9 +68,8 @@ class Selection:
 
 
 def select(structure: Structure, blocks: list[Observations], search: Search, name: str = "grid") -> Selection:
-    """Maximise the likelihood at each grid point, and give the best.
+    """Maximise the likelihood at each grid point, and give the one that is chosen.
 
-    Of the default values of σ_b² that are level with the best, the largest is taken, up to a limit.
     With one grid point nothing is maximised, and the state is that of the start.
     """
     announce = compiling(search.workers.progressbar)
@@ -79,7 +80,7 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     for k, each in enumerate(map(structure.with_components, counts)):
         pilot = pilot_estimate(each, blocks[0])
         centre = as_weights(pilot.smoothing) | search.fixed
-        curves, hazards = (_axis(kind, centre, search) for kind in ("h", HAZARD))
+        curves, hazards = (_axis(kind, each, centre, search) for kind in ("h", HAZARD))
         middle = as_smoothing(centre | curves[len(curves) // 2] | hazards[len(hazards) // 2])
         began, state = running_time(), State(Cohort(each, blocks, announce), pilot.parameters, middle)
         if len(counts) * len(curves) * len(hazards) == 1:
@@ -100,12 +101,10 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     values = table[search.criterion].where(usable, np.inf).to_numpy()
     cube = values.reshape(len(counts), -1, len(lines[0].weights))
     k, i, j = (int(each) for each in np.unravel_index(values.argmin(), cube.shape))
-    problems = _edge_findings(cube, (k, i, j), search)
-    line = lines[k * cube.shape[1] + i]
-    if structure.event and HAZARD not in search.axes:
-        sd = np.array([weights[HAZARD, 0] for weights in line.weights]) ** -0.5
-        level = (cube[k, i] <= cube[k, i, j] + _LEVEL) & (sd <= _AMPLE_SD[structure.event.spline.in_log_time])
-        j = int(np.flatnonzero(level).max(initial=j))
+    if HAZARD not in search.axes and cube.shape[2] > 1:
+        near = (cube[k, i] <= cube[k, i, j] + _CLEAR_GAIN) & (_SD_FACTORS <= 1)
+        j = int(np.flatnonzero(near).max(initial=j))
+    line, problems = lines[k * cube.shape[1] + i], _edge_findings(cube, (k, i, j), search)
     best = int(np.ravel_multi_index((k, i, j), cube.shape))
     table["selected"] = table.index == best
     parameters = unflatten(line.structure, np.asarray(found_at[best]["point"]))
@@ -113,13 +112,17 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     return Selection(state, table, problems)
 
 
-def _axis(kind: str, centre: Weights, search: Search) -> list[Weights]:
+def _axis(kind: str, structure: Structure, centre: Weights, search: Search) -> list[Weights]:
     if kind in search.axes:
         return search.axes[kind]
     keys = [key for key in centre if (key[0] == HAZARD) == (kind == HAZARD) and key not in search.fixed]
-    if not keys or search.criterion is None:
-        return [{}]
-    return [{key: float(centre[key]) * factor for key in keys} for factor in _FACTORS[kind]]
+    if keys and structure.event and kind == HAZARD:
+        weights = (_AMPLE_SD[structure.event.spline.in_log_time] * _SD_FACTORS) ** -2
+        # Without a search the pilot's value stands, unless it is stiffer than the grid's middle.
+        kept = weights if search.criterion else [min(centre[HAZARD, 0], weights[2])]
+        return [{(HAZARD, 0): float(weight)} for weight in kept]
+    factors = _H_FACTORS if keys and search.criterion else [1.0]
+    return [{key: float(centre[key]) * factor for key in keys} for factor in factors]
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,9 @@ def test_the_default_grid_returns_its_whole_table(mcem_fit):
     table = mcem_fit.tables["selection"]
     assert (len(table), table.h_mean.nunique(), table.hazard_variance.nunique()) == (25, 5, 5)
     (chosen,) = table[table.selected].itertuples()
-    assert chosen.aic <= table.aic[table.converged].min() + 0.5
+    best = table.loc[table.aic[table.converged].idxmin()]
+    assert (chosen.h_mean, chosen.aic <= best.aic + 4) == (best.h_mean, True)
+    assert chosen.hazard_variance >= best.hazard_variance
     assert mcem_fit.smoothing["hazard_variance"] == pytest.approx(chosen.hazard_variance)
     np.testing.assert_allclose(table.bic - table.aic, (np.log(100) - 2) * table.df)
     for _, line in table.groupby("hazard_variance"):
