@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayesjm.checking import whole_number
 from bayesjm.errors import ConvergenceWarning, InputError, unknown_name
 from bayesjm.inference.parallel import run_tasks
 from bayesjm.presentation import study_figures, study_tables
@@ -18,7 +19,6 @@ from bayesjm.presentation.modelfile import ModelFile
 from bayesjm.presentation.output import check_outputs, output_file, write_csv
 from bayesjm.presentation.study_replicate import Replicate
 from bayesjm.presentation.study_truth import true_curves
-from bayesjm.specification import whole_number
 
 # The replicates share the cores, and nothing that is kept for each subject is used.
 _LEAN = {"cores": 1, "progressbar": False, "log_likelihood": False, "store_scores": False}

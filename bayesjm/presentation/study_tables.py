@@ -74,7 +74,7 @@ def curve_tables(results: Results, truth: TrueCurves) -> tuple[pd.DataFrame, pd.
     for method, own in results.items():
         for name, (time, true) in truth.items():
             found = [result["curves"][name] for result in own if name in result.get("curves", {})]
-            labels = {"method": method, "curve": name}
+            labels: dict[str, Any] = {"method": method, "curve": name}
             whole.append(labels | {"failed": len(own) - len(found)})
             if not found:
                 continue
