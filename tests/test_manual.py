@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import pandas as pd
 import pooch
 import pytest
 
@@ -55,7 +56,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(pooch.Pooch, "fetch", lambda *_, **__: pytest.fail("an example tried to download"))
     monkeypatch.setattr(plt, "show", lambda: None)
     plt.switch_backend("agg")
-    with plt.rc_context():
+    with plt.rc_context(), pd.option_context("display.float_format", None, "display.precision", 6):
         yield tmp_path
 
 

@@ -78,7 +78,7 @@ def test_a_loaded_fit_answers_every_call(name, method, tmp_path):
         "residuals": lambda: fit.residuals(random_seed=1),
     }
     public = {key for key, _ in inspect.getmembers(bjm.Fit, inspect.isfunction) if not key.startswith("_")}
-    assert public - {"save", "report"} == set(calls)
+    assert public - {"save"} == set(calls)
     refused = {"diagnostics": method != "nuts", "loo": method in ("two-stage", "raw-pca")}
     with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
@@ -89,6 +89,8 @@ def test_a_loaded_fit_answers_every_call(name, method, tmp_path):
             else:
                 found = numbers(call())
                 assert np.isfinite(found).any() and not np.isnan(found).any(), key
-        write_report(fit, tmp_path / "report.html")
-    page = (tmp_path / "report.html").read_text("utf-8")
-    assert all(row in page for row in new.truth)
+        # A report takes seconds, so each family and each method gets one, and not each pair of them.
+        if method == "nuts" or name == "gaussian":
+            write_report(fit, tmp_path / "report.html")
+            page = (tmp_path / "report.html").read_text("utf-8")
+            assert all(row in page for row in new.truth)

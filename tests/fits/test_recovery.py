@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from lifelines import CoxPHFitter
-from study_designs import posterior_of, simulated
+from study_designs import posterior_of, quietly, simulated
+
+from bayesjm.presentation.modelfile import ModelFile
 
 # With some fifty comparisons, a correct posterior passes for all but about one cohort in 300.
 REACH = 4
@@ -65,3 +67,15 @@ def test_strata_and_delayed_entry_agree_with_lifelines():
     for name, row in cox.iterrows():
         assert abs(summary.estimate[f"eta[{name}]"] - row["coef"]) < row["se(coef)"] / 2
         assert summary.se[f"eta[{name}]"] == pytest.approx(row["se(coef)"], rel=0.1)
+
+
+def test_the_cocaine_design_converges_and_shows_its_weekly_cycle():
+    stated = ModelFile.read("cocaine_amounts")
+    cohort = stated.simulate(random_seed=1)
+    fit = quietly(stated.model(cohort).sample, log_likelihood=False, store_scores=False)
+    assert fit.converged, fit.problems
+    days = np.arange(1.0, 78)
+    wave = np.exp(2j * np.pi * days / 7) * 2 / len(days)
+    found, truth = fit.curve("mean_function", times=days).estimate @ wave, cohort.design.mean(days) @ wave
+    # Amplitude and phase together; the penalty takes a little off the amplitude.
+    assert abs(found - truth) < 0.3 * abs(truth)
