@@ -41,7 +41,8 @@ def estimates_figure(replicates: pd.DataFrame) -> Figure:
             own = rows["status"] == status
             axes.plot(rows["estimate"][own], height[own], marker, color=colour, markersize=4, label=status)
         axes.axvline(rows["truth"].iloc[0], color="k", linestyle="--", linewidth=1, label="truth")
-        axes.set_yticks(np.arange(len(methods)), methods, visible=position % _COLUMNS == 1)
+        axes.set_yticks(np.arange(len(methods)), methods)
+        axes.tick_params(labelleft=position % _COLUMNS == 1)
         axes.set_ylim(len(methods) - 0.5, -0.5)
         axes.set_title(name, fontsize="medium", parse_math=False)
     if figure.axes:

@@ -17,7 +17,7 @@ METHODS = ["two-stage", "mcem", "nuts"]
 STUDIES: dict[str, dict[str, Any]] = {
     "gaussian": {"model_file": "paper_gaussian", "replicates": 100, "select_components": [1, 2, 3]},
     "binary": {"model_file": "paper_binary", "replicates": 100},
-    "binary-2000": {"model_file": "paper_binary", "replicates": 8, "n_subjects": 2000},
+    "binary-2000": {"model_file": "paper_binary", "replicates": 2, "n_subjects": 2000},
 }
 PARAMETERS = ["beta[1]", "beta[2]", "eta[z]", "eigenvalue[1]", "eigenvalue[2]", "noise_variance"]
 # The paper's Table 1: means, then SDs, over 100 replicates. Its joint method is MCEM.
@@ -42,7 +42,7 @@ def beside_published(name: str, study: Study) -> pd.DataFrame:
     """Lay a study out like the paper's table, as "mean (SD)", under the published rows."""
     rows = {f"published {method}": found for (design, method), found in PUBLISHED.items() if design == name}
     rows |= {method: own[["mean", "sd"]].T for method, own in study.table.groupby("method", sort=False)}
-    cells = [[f"{mean:.3f} ({sd:.3f})" for mean, sd in np.array(found).T] for found in rows.values()]
+    cells = [[f"{mean:#.3g} ({sd:#.3g})" for mean, sd in np.array(found).T] for found in rows.values()]
     return pd.DataFrame(cells, index=list(rows), columns=PARAMETERS[: len(cells[0])])
 
 

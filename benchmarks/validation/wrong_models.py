@@ -49,6 +49,6 @@ def main(out: Path, replicates: int, cores: int | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, help="run again into it to resume")
-    parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--replicates", type=int, default=30)
     parser.add_argument("--cores", type=int)
     main(**vars(parser.parse_args()))
