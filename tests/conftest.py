@@ -28,7 +28,9 @@ def binary_simulation():
 
 @pytest.fixture(scope="session")
 def gaussian_model(gaussian_simulation):
-    return bjm.JointModel(bjm.JointData(gaussian_simulation.trajectories, gaussian_simulation.subjects), **PAPER)
+    return bjm.JointModel(
+        bjm.JointData(gaussian_simulation.trajectories, gaussian_simulation.subjects), **PAPER
+    )
 
 
 @pytest.fixture(scope="session")
