@@ -6,9 +6,6 @@ BIN := $(VENV)/bin
 # The install compiles nothing, so without bytecode every start would parse PyMC and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-# Packages are installed without bytecode, so each process would compile its imports again.
-unexport PYTHONDONTWRITEBYTECODE
-
 .PHONY: demo test lint docs notebooks install
 .NOTPARALLEL:
 
