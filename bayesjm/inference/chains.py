@@ -7,12 +7,16 @@ from threading import Event
 from typing import Any
 
 import numpy as np
-import nutpie
 import pyarrow
-from nutpie import _lib
-from nutpie.sample import CompiledModel
 
+from bayesjm.inference.deferred import deferred
 from bayesjm.inference.density import Density
+
+# nutpie would import ArviZ with all its plots, which is nearly half the wait before a small fit.
+with deferred("arviz"):
+    import nutpie
+    from nutpie import _lib
+    from nutpie.sample import CompiledModel
 
 #: nutpie's statistics, under the names that ArviZ and PyMC use.
 STATISTICS = {
@@ -25,6 +29,11 @@ STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
+# With this many scores, leapfrog's error on their standard normal part is what limits the step size,
+# so that part is integrated exactly. With fewer, the parameters' tails limit it and little is gained.
+_MANY_SCORES = 1000
+# Longer steps than this are accepted in the bulk of the posterior, but stick in its tails.
+_EXACT_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 0.5}
 
 
 @dataclass(frozen=True)
@@ -91,6 +100,7 @@ def run_chains(
     Each chain is a sampler of its own, which is the one way to tell nutpie where each must start.
     """
     draws, abandoned = np.empty((len(starts), run.draws, run.kept)), Event()
+    integrator: dict[str, Any] = _EXACT_NORMAL if starts.shape[1] - density.head >= _MANY_SCORES else {}
 
     def one(chain: int) -> dict[str, np.ndarray]:
         done = 0
@@ -113,6 +123,7 @@ def run_chains(
             progress_callback=report,
             return_raw_trace=True,
             blocking=False,
+            **integrator,
         )
         while True:
             try:

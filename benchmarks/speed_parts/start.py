@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,6 +19,7 @@ _STARTS = {
     "warm": "bayesjm, second process, 150 other subjects",
     "textbook": "Textbook Householder, empty caches, 100 subjects",
 }
+_CHAINS = "bayesjm.inference.chains"
 # What the installed command runs.
 _HELP = "import sys; from bayesjm.presentation.cli import main; sys.exit(main())"
 
@@ -54,7 +56,8 @@ def _start(job: Job, kind: str, folder: Path, seed: int, launched: float) -> Non
     os.environ["NUMBA_CACHE_DIR"] = str(caches / "numba")
     os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={caches / 'pytensor'}"
     before = set(caches.rglob("*"))
-    import nutpie
+    # Each model gets nutpie the way it would in a user's script.
+    nutpie: Any = import_module("nutpie") if kind == "textbook" else import_module(_CHAINS).nutpie
 
     def stop(*_: Any, **__: Any) -> None:
         figures = {"seconds": time.time() - launched, "pymc": "pymc" in sys.modules}

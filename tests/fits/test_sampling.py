@@ -10,6 +10,7 @@ from study_designs import model_of, posterior_of, quietly, simulated
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesjm as bjm
+from bayesjm.inference import chains
 from bayesjm.inference.nuts import Nuts
 
 SHORT = {"draws": 30, "tune": 60, "chains": 2, "log_likelihood": False}
@@ -53,6 +54,18 @@ def test_pymcs_own_nuts_finds_the_same_posterior():
     assert fit.info["nuts_sampler"] == "pymc"
     assert set(fit.idata["sample_stats"]) == set(reference.idata["sample_stats"])
     assert_same_posterior(fit, reference)
+
+
+@pytest.mark.xdist_group("gaussian")
+def test_the_integrator_for_large_cohorts_finds_the_same_posterior(monkeypatch):
+    reference = posterior_of("gaussian")
+    monkeypatch.setattr(chains, "_MANY_SCORES", 0)
+    fit = quietly(model_of("gaussian").sample, log_likelihood=False)
+    assert_same_posterior(fit, reference)
+    steps, plain = (float(each.idata["sample_stats"]["step_size"].mean()) for each in (fit, reference))
+    assert steps > 1.1 * plain
+    scores, expected = (each.idata["posterior"]["score"].std(("chain", "draw")) for each in (fit, reference))
+    assert float((scores / expected).mean()) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc"])
@@ -116,7 +129,9 @@ from study_designs import model_of, quietly, simulated
 
 model = model_of("gaussian", simulated("gaussian", n_subjects=40))
 fit = quietly(model.sample, cores=2, **{options})
-assert "bayesjm.native.compiler" not in sys.modules
+assert not {{"bayesjm.native.compiler", "arviz", "matplotlib"}} & set(sys.modules)
+import arviz
+assert sys.modules["nutpie.sample"].arviz.from_dict is arviz.from_dict
 fit.save("nutpie.nc")
 quietly(model.sample, cores=2, nuts_sampler="pymc", **{options}).save("pymc.nc")
 print("finished")
