@@ -100,7 +100,11 @@ def run_chains(
     Each chain is a sampler of its own, which is the one way to tell nutpie where each must start.
     """
     draws, abandoned = np.empty((len(starts), run.draws, run.kept)), Event()
-    integrator: dict[str, Any] = _EXACT_NORMAL if starts.shape[1] - density.head >= _MANY_SCORES else {}
+    integrator: dict[str, Any] = {}
+    if starts.shape[1] - density.head >= _MANY_SCORES:
+        integrator, starts = _EXACT_NORMAL, starts.copy()
+        # nutpie takes its first scales from one gradient, so a score that starts near 0 forces tiny steps.
+        starts[:, density.head :] = np.sign(starts[:, density.head :])
 
     def one(chain: int) -> dict[str, np.ndarray]:
         done = 0

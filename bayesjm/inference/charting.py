@@ -13,6 +13,7 @@ from bayesjm.graph.stiefel import bingham_table, reflection_layout
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.pilot import Pilot, cell_site, weighted_gram
 from bayesjm.inference.smoothing import Weights, as_smoothing, as_weights, coordinate_names
+from bayesjm.native.store import Entry, kept
 
 
 def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fixed: Weights) -> Chart:
@@ -125,4 +126,13 @@ def _curve_chart(
         pilot_weight=np.array(pilot.smoothing.eigenfunction[index]),
     )
     beta = np.zeros(p) if parameters.beta is None else parameters.beta[structure.component_slices[index]]
-    return CurveChart(mean, turns, strength[:p], beta, roughness, bingham_table(tuple(roughness), p))
+    return CurveChart(mean, turns, strength[:p], beta, roughness, _kept_table(tuple(roughness.tolist()), p))
+
+
+def _kept_table(roughness: tuple[float, ...], p: int) -> tuple[np.ndarray, ...]:
+    """Give `bingham_table`, which takes longer to simulate than a small pilot takes to fit."""
+
+    def build() -> Entry:
+        return b"", {"table": [part.tolist() for part in bingham_table(roughness, p)]}
+
+    return tuple(np.array(part) for part in kept(repr((roughness, p)), ".table", build)[1]["table"])

@@ -1,24 +1,15 @@
-"""Keep compiled graphs on disk, load them, and call them. PyTensor is needed only to compile."""
+"""Load compiled graphs and call them. PyTensor is needed only to compile."""
 
 import ctypes
-import hashlib
-import json
-import os
-import sys
 import time
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from functools import cache
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock
 from llvmlite import binding
-from platformdirs import user_cache_dir
 
-from bayesjm.errors import BayesjmWarning
+from bayesjm.native.store import kept
 
 #: The frame's first slots: the workspace's address, the bytes it needs, and whether shapes clash.
 #: Each input's address and lengths follow.
@@ -43,23 +34,6 @@ def target_machine() -> Any:
     name, features = _processor()
     target = binding.Target.from_triple(binding.get_process_triple())
     return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
-
-
-def cache_folder() -> Path:
-    """Give the folder of compiled code: ``BAYESJM_CACHE`` if it is set, else the user's cache."""
-    return Path(os.environ.get("BAYESJM_CACHE") or user_cache_dir("bayesjm")) / "compiled"
-
-
-@cache
-def _environment() -> str:
-    """Describe all that compiled code depends on, apart from the kind of model."""
-    package = Path(__file__).parents[1]
-    sources = [
-        path.read_bytes() for part in ("native", "graph") for path in sorted((package / part).glob("*.py"))
-    ]
-    return repr(
-        (sources, _processor(), sys.platform, [version(name) for name in ("pymc", "pytensor", "llvmlite")])
-    )
 
 
 class Compiled:
@@ -135,17 +109,7 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
 
         return compile_graph(*make_graph())
 
-    path = cache_folder() / f"{hashlib.sha256((_environment() + kind).encode()).hexdigest()[:32]}.code"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        # Of several processes that need the same code, one compiles it while the others wait.
-        with FileLock(path.with_suffix(".lock")):
-            parts = _read(path) or _write(path, *build())
-    except OSError as error:
-        message = f"Compiled code cannot be kept in {path.parent} ({error})."
-        warnings.warn(f"{message} Set BAYESJM_CACHE to a writable folder.", BayesjmWarning, stacklevel=2)
-        parts = build()
-    _loaded[kind] = Compiled(*parts)
+    _loaded[kind] = Compiled(*kept(f"{_processor()}{kind}", ".code", build))
     _waits.append(time.perf_counter() - began)
     return _loaded[kind]
 
@@ -153,18 +117,3 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
 def running_time() -> float:
     """Read a clock, in seconds, that stands still while code is compiled or loaded."""
     return time.perf_counter() - sum(_waits)
-
-
-def _read(path: Path) -> tuple[bytes, dict[str, Any]] | None:
-    stored = path.read_bytes() if path.exists() else b""
-    # A file that a kill cut short is compiled again.
-    if stored[:32] != hashlib.sha256(stored[32:]).digest():
-        return None
-    layout, _, code = stored[32:].partition(b"\n")
-    return code, json.loads(layout)
-
-
-def _write(path: Path, code: bytes, layout: dict[str, Any]) -> tuple[bytes, dict[str, Any]]:
-    content = json.dumps(layout).encode() + b"\n" + code
-    path.write_bytes(hashlib.sha256(content).digest() + content)
-    return code, layout

@@ -8,7 +8,7 @@ from by_hand import PLAIN
 from scipy import special
 
 import bayesjm as bjm
-from bayesjm.native import runtime
+from bayesjm.native import runtime, store
 from bayesjm.native.compiler import compile_graph
 from bayesjm.native.runtime import Call, Compiled, compiled
 
@@ -129,14 +129,14 @@ def compilations(tmp_path, monkeypatch):
 )
 def test_a_damaged_cache_file_is_compiled_again(compilations, damage):
     assert [compilations(), compilations()] == [1, 0]
-    (path,) = runtime.cache_folder().glob("*.code")
+    (path,) = store.cache_folder().glob("*.code")
     path.write_bytes(damage(path.read_bytes()))
     assert [compilations(), compilations()] == [1, 0]
 
 
 def test_code_from_other_sources_is_not_used(compilations, monkeypatch):
     compilations()
-    monkeypatch.setattr(runtime, "_environment", lambda: "another release")
+    monkeypatch.setattr(store, "_environment", lambda: "another release")
     assert compilations() == 1
 
 

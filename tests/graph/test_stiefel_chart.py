@@ -16,6 +16,7 @@ from bayesjm.graph.stiefel import (
     hemisphere_logp,
     reflect,
 )
+from bayesjm.inference import charting
 from bayesjm.splines.basis import orthonormal_basis
 
 # The table of the Bingham constant's logarithm is itself a Monte Carlo estimate, with this relative error.
@@ -143,3 +144,14 @@ def test_prior_draws_of_one_eigenfunction_follow_the_bingham_law():
     # With two flat directions and one penalised, the penalised entry is uniform before the penalty.
     columns = draw_eigenvectors(np.random.default_rng(1), np.full(1000, 2.0), np.array([0, 0, 3.0]), 1)
     assert stats.kstest(columns[:, 2, 0], stats.truncnorm(-(6**0.5), 6**0.5, scale=6**-0.5).cdf).pvalue > 1e-5
+
+
+def test_a_kept_table_is_read_back_exactly(tmp_path, monkeypatch):
+    monkeypatch.setenv("BAYESJM_CACHE", str(tmp_path))
+    roughness = tuple(orthonormal_basis(6).roughness.tolist())
+    charting._kept_table(roughness, 1)
+    charting._kept_table(roughness, 2)
+    monkeypatch.delattr(charting, "bingham_table")
+    for p in (1, 2):
+        for read, made in zip(charting._kept_table(roughness, p), bingham_table(roughness, p), strict=True):
+            np.testing.assert_array_equal(read, made, strict=True)
