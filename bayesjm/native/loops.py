@@ -80,11 +80,12 @@ class Body:
         """Loop over ``axes``, outermost first, with their counters in ``index``."""
         with ExitStack() as stack:
             for axis in axes:
-                index[axis] = 0 if shape[axis] == 1 else stack.enter_context(self._loop(shape[axis]))
+                index[axis] = 0 if shape[axis] == 1 else stack.enter_context(self.loop(shape[axis]))
             yield
 
     @contextmanager
-    def _loop(self, length: Length) -> Iterator[Scalar]:
+    def loop(self, length: Length, step: int = 1) -> Iterator[Scalar]:
+        """Count from 0 to just below ``length``."""
         builder, end, before = self.builder, self.get(length).value, self.builder.block
         test, inside, after = (self.function.append_basic_block() for _ in range(3))
         builder.branch(test)
@@ -94,7 +95,7 @@ class Body:
         builder.cbranch(builder.icmp_signed("<", counter, end), inside, after)
         builder.position_at_end(inside)
         yield self.zero.like(counter)
-        counter.add_incoming(builder.add(counter, INTEGER(1), flags=("nsw",)), builder.block)
+        counter.add_incoming(builder.add(counter, INTEGER(step), flags=("nsw",)), builder.block)
         builder.branch(test)
         builder.position_at_end(after)
 
@@ -112,13 +113,16 @@ class Lazy:
     cost : int
         Their rough cost.
     votes : tuple of int
-        For each axis, how many of the arrays that it reads are contiguous along it.
+        For each axis, how many of the arrays that it reads are contiguous along it, less those strided.
+    additions : tuple of callable
+        If it is zero but for a few parts, the nests that add those.
     """
 
     shape: tuple[Length, ...]
     read: Callable[[Body, Index], Scalar]
     cost: int
     votes: tuple[int, ...]
+    additions: tuple["Nest", ...] = ()
 
     def order(self) -> list[int]:
         """Order the axes for looping: the one best to vectorise over comes last."""
@@ -143,6 +147,8 @@ class Program:
         self.module = ir.Module()
         self.plan, self.run = Body(self.module, "plan"), Body(self.module, "run")
         self.n_slots = FIRST_INPUT
+        #: The stored exp(−|x|) of some of the graph's variables.
+        self.decays: dict[Any, Lazy] = {}
         self._bytes = self._mismatch = self.plan.zero
         self._compared: set[tuple[Length, Length]] = set()
 
@@ -183,7 +189,8 @@ class Program:
             value = body.builder.load(body.element(body.pointer(where(), kind), shape, order, index))
             return body.zero.like(value if kind in (FLOAT, INTEGER) else body.builder.sext(value, INTEGER))
 
-        return Lazy(shape, read, 0, tuple(int(axis == order[-1]) for axis in range(len(shape))))
+        last = [axis for axis in order if shape[axis] != 1][-1:]
+        return Lazy(shape, read, 0, tuple(1 if axis in last else -1 for axis in range(len(shape))))
 
     def buffer(self, shape: tuple[Length, ...], order: Sequence[int], nest: Nest) -> Lazy:
         """Describe the array that ``nest`` fills. It is computed only if something reads it."""
@@ -243,33 +250,3 @@ def in_turn(*nests: Nest) -> Nest:
             each(body, address)
 
     return nest
-
-
-def summed(program: Program, array: Lazy, axes: Sequence[int]) -> Lazy:
-    """Add an array up over some axes."""
-    kept = [axis for axis in range(len(array.shape)) if axis not in axes]
-    order, shape = array.order(), tuple(array.shape[axis] for axis in kept)
-    outer = [axis for axis in order if axis in kept]
-    if all(array.shape[axis] == 1 for axis in axes):
-
-        def read(body: Body, index: Index) -> Scalar:
-            return array.read(
-                body, [index[kept.index(a)] if a in kept else 0 for a in range(len(array.shape))]
-            )
-
-        return Lazy(shape, read, array.cost, tuple(array.votes[axis] for axis in kept))
-
-    def nest(body: Body, address: Callable[[Index], Any]) -> None:
-        index: list[Any] = [0] * len(array.shape)
-        inner = outer[-1:] if order[-1] in kept else []
-        # A sum along the innermost axis stays in a register; any other is built up a row at a time.
-        register = None if inner else body.builder.alloca(FLOAT)
-        with body.loops(array.shape, [axis for axis in outer if axis not in inner], index):
-            with body.loops(array.shape, inner, index):
-                body.builder.store(FLOAT(0), register or address([index[axis] for axis in kept]))
-            with body.loops(array.shape, [axis for axis in order if axis in axes] + inner, index):
-                body.add_to(register or address([index[axis] for axis in kept]), array.read(body, index))
-            if register:
-                body.builder.store(body.builder.load(register), address([index[axis] for axis in kept]))
-
-    return program.buffer(shape, [kept.index(axis) for axis in outer], nest)

@@ -14,9 +14,10 @@ from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from bayesjm.native.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn, summed
+from bayesjm.native.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn
 from bayesjm.native.merging import merged
 from bayesjm.native.scalars import OPERATIONS, Scalar, maximum, minimum
+from bayesjm.native.sums import summed
 
 # An array that costs more than this an element is stored if several operations read it.
 _CHEAP = 2
@@ -134,7 +135,7 @@ def _mapped(program: Program, name: str, arrays: Sequence[Lazy], is_float: bool)
         value = function(*(array.read(body, index) for array in arrays))
         return value.as_float() if is_float else value.as_integer()
 
-    votes = tuple(min(sum(column), 9) for column in zip(*(array.votes for array in arrays), strict=True))
+    votes = tuple(sum(column) for column in zip(*(array.votes for array in arrays), strict=True))
     return Lazy(tuple(lengths), read, cost + sum(array.cost for array in arrays), votes)
 
 
@@ -161,7 +162,23 @@ def _elementwise(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> 
         if get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False) != 1:
             raise NotImplementedError("No native code for polygamma functions but the first.")
         name, inputs = "TriGamma", inputs[1:]
+    if name == "Add" and all(each.additions and each.shape == inputs[0].shape for each in inputs):
+        return _gathered(program, inputs)
+    if name in ("Softplus", "Sigmoid"):
+        # The sigmoid is the softplus's derivative, so the two share one exponential.
+        if (x := node.inputs[0]) not in program.decays:
+            program.decays[x] = program.store(_mapped(program, "Decay", inputs, True))
+        inputs = [inputs[0], program.decays[x]]
     return _mapped(program, name, inputs, node.outputs[0].type.dtype.startswith("float"))
+
+
+def _gathered(program: Program, arrays: list[Lazy]) -> Lazy:
+    """Add arrays that are mostly zero in one buffer, as the gradients of an array's parts are."""
+    shape, additions = arrays[0].shape, sum((each.additions for each in arrays), ())
+    zeros = replace(arrays[0], read=lambda body, index: body.get(0.0))
+    return replace(
+        program.buffer(shape, zeros.order(), in_turn(copying(zeros), *additions)), additions=additions
+    )
 
 
 @_lower.register(elemwise.DimShuffle)
@@ -330,6 +347,11 @@ def _select(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
 @_lower.register(subtensor.IncSubtensor | subtensor.AdvancedIncSubtensor)
 def _update(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     whole, selection = inputs[0], _Selection(program, inputs[0], op.idx_list, inputs[2:])
-    change = _broadcast(program, inputs[1], selection.shape)
-    nest = in_turn(copying(whole), copying(change, selection.source, add=not op.set_instead_of_inc))
-    return program.buffer(whole.shape, whole.order(), nest)
+    # A scatter does not vectorise, so what it scatters is computed beforehand.
+    change = _settled(program, inputs[1]) if selection.gathers else inputs[1]
+    update = copying(
+        _broadcast(program, change, selection.shape), selection.source, add=not op.set_instead_of_inc
+    )
+    result = program.buffer(whole.shape, whole.order(), in_turn(copying(whole), update))
+    zero = get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False) == 0
+    return replace(result, additions=(update,)) if zero and not op.set_instead_of_inc else result

@@ -87,6 +87,8 @@ class Scalar:
     def __add__(self, other: Any) -> "Scalar":
         return self.arithmetic("add", other)
 
+    __radd__ = __add__
+
     def __sub__(self, other: Any) -> "Scalar":
         return self.arithmetic("sub", other)
 
@@ -178,15 +180,13 @@ def log1p(x: Scalar) -> Scalar:
     return log(whole) + (abs(x) < 1.0).choose((x - (whole - 1.0)) / whole, 0.0)
 
 
-def softplus(x: Scalar) -> Scalar:
-    """Give log(1 + eˣ)."""
-    small = exp(-abs(x))
+def softplus(x: Scalar, small: Scalar) -> Scalar:
+    """Give log(1 + eˣ), from x and exp(−|x|)."""
     return maximum(x, 0.0) + _log_ratio(small / (small + 2.0), 16)
 
 
-def sigmoid(x: Scalar) -> Scalar:
-    """Give 1 / (1 + e⁻ˣ)."""
-    small = exp(-abs(x))
+def sigmoid(x: Scalar, small: Scalar) -> Scalar:
+    """Give 1 / (1 + e⁻ˣ), from x and exp(−|x|)."""
     return (x < 0.0).choose(small, 1.0) / (small + 1.0)
 
 
@@ -223,6 +223,7 @@ def _relation(symbol: str) -> Callable[[Scalar, Scalar], Scalar]:
 
 
 #: For each of PyTensor's scalar operations, by class name: its instructions, and their rough cost.
+#: Decay is not PyTensor's; it is the second argument of Softplus and Sigmoid.
 OPERATIONS: dict[str, tuple[Callable[..., Scalar], int]] = {
     "Add": (lambda *terms: reduce(Scalar.__add__, terms), 1),
     "Mul": (lambda *factors: reduce(Scalar.__mul__, factors), 1),
@@ -240,8 +241,9 @@ OPERATIONS: dict[str, tuple[Callable[..., Scalar], int]] = {
     "Expm1": (expm1, 20),
     "Log": (log, 20),
     "Log1p": (log1p, 20),
-    "Softplus": (softplus, 40),
-    "Sigmoid": (sigmoid, 20),
+    "Decay": (lambda x: exp(-abs(x)), 20),
+    "Softplus": (softplus, 20),
+    "Sigmoid": (sigmoid, 6),
     "GammaLn": (gammaln, 60),
     "Psi": (digamma, 60),
     "TriGamma": (trigamma, 60),

@@ -65,6 +65,11 @@ EXPRESSIONS = {
         pt.eye(B.shape[0], B.shape[1], 1) * B + pt.ones_like(V) / A.shape[0] + pt.zeros(B.shape)
     ),
     "constants": lambda: np.arange(6.0).reshape(2, 3, 1, 1) * B + pt.stack([V[0], V[-1]]).sum(),
+    "overlapping parts": lambda: (
+        B[0] * B[-1] + B[1] ** 3 + (B[:, 1:] * B[:, :-1]).sum() + B.T[INDEX[1]].sum()
+    ),
+    "known lengths": lambda: pt.stack([V, V * V, V + 1]) @ B.T @ B * pt.stack([V, -V * V]).sum(axis=0),
+    "logistic": lambda: pt.softplus(B) * pt.sigmoid(B) + pt.sigmoid(V) * pt.softplus(-V),
     "shared work": lambda: pt.exp(B) * pt.exp(B).sum(axis=0) + pt.exp(B).T.sum(axis=0)[:, None],
 }
 
@@ -83,6 +88,20 @@ def test_array_operations_and_their_gradients_agree_with_pytensor(name, long):
         arrays.append(rng.integers(n, size=(2, 9)))
         for found, expected in zip(call(arrays), plain(*arrays), strict=True):
             np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-10, strict=True)
+
+
+@pytest.mark.parametrize("long", [[], [B]])
+def test_products_are_right_however_many_rows_are_left_over(long):
+    left, rng = pt.vector(), np.random.default_rng(1)
+    call = native([left, B, V], [left @ B, B @ V, B.T @ B], long)
+    for m, n in np.ndindex(10, 10):
+        u, b, v = rng.normal(size=m), rng.normal(size=(m, n)), rng.normal(size=n)
+        if m == n > 0:
+            # A short last group reads this row again, which must not turn the sum into NaN.
+            b[-1, -1] = np.inf
+        exact = [np.einsum("m,mn", u, b), np.einsum("mn,n", b, v), np.einsum("mi,mj", b, b)]
+        for found, expected in zip(call([u, b, v]), exact, strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
 
 
 def test_empty_and_strided_arrays():
