@@ -18,9 +18,6 @@ NAMES = {
     "numpyro": "Polar, NumPyro",
     "textbook": "Textbook Householder, PyMC and nutpie",
 }
-# The polar baselines take long on these, so they get fewer seeds. Fewer draws would be unfair to them,
-# since warm-up is timed too.
-_SLOW = ("cocaine_amounts", cases.CTN)
 # Warm-up, draws and target acceptance are the package's defaults, but for the textbook's short run.
 _POLAR, _TEXTBOOK, _TINY, _TARGET_ACCEPT = (300, 1000), (150, 150), (60, 40), 0.85
 _CENTRED, _NON_CENTRED = "centred", "non-centred"
@@ -68,7 +65,8 @@ def _next_run(job: Job, design: str, sampler: str) -> tuple[str, int] | None:
         if untried and sampler == "pymc":
             return untried[0], 1
         scores = _faster_form(job, design)
-    slow = design in _SLOW or sampler == "textbook"
+    # Slow baselines get fewer seeds. Fewer draws would be unfair to them, since warm-up is timed too.
+    slow = design == cases.CTN or sampler == "textbook"
     seeds = job.missing_seeds(slow=slow, design=design, sampler=sampler, scores=scores)
     return (scores, seeds[0]) if seeds else None
 
