@@ -63,6 +63,7 @@ class Call:
         self._types = [(np.dtype(name), rank) for name, rank in compiled.layout["inputs"]]
         self._slots = (FIRST_INPUT + np.cumsum([0] + [rank + 1 for _, rank in self._types])).tolist()
         self._inputs: list[np.ndarray | None] = [None] * len(self._types)
+        self._outputs: list[np.ndarray] = []
 
     def bind(self, arrays: Sequence[np.ndarray]) -> None:
         """Point the frame at these inputs, whose types must be those that were compiled for."""
@@ -81,6 +82,10 @@ class Call:
             self._workspace = np.empty(self.frame[WORKSPACE_BYTES] // 8 + 8)
             self.frame[WORKSPACE] = -(-self._workspace.ctypes.data // 64) * 64
             self.compiled.plan(self.frame.ctypes.data)
+        self._outputs, base = [], self._workspace.ctypes.data
+        for address, *lengths in self.compiled.layout["outputs"]:
+            begin, shape = (self.frame[address] - base) // 8, self.frame[lengths]
+            self._outputs.append(self._workspace[begin : begin + shape.prod()].reshape(shape))
 
     def __call__(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Evaluate the graph."""
@@ -90,11 +95,7 @@ class Call:
     def again(self) -> list[np.ndarray]:
         """Evaluate the graph on the present contents of the arrays that were last bound."""
         self.compiled.run(self.frame.ctypes.data)
-        results = []
-        for address, *lengths in self.compiled.layout["outputs"]:
-            begin, shape = (self.frame[address] - self._workspace.ctypes.data) // 8, self.frame[lengths]
-            results.append(self._workspace[begin : begin + shape.prod()].reshape(shape).copy())
-        return results
+        return [output.copy() for output in self._outputs]
 
 
 def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = lambda: None) -> Compiled:
