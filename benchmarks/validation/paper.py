@@ -17,7 +17,7 @@ METHODS = ["two-stage", "mcem", "nuts"]
 STUDIES: dict[str, dict[str, Any]] = {
     "gaussian": {"model_file": "paper_gaussian", "replicates": 100, "select_components": [1, 2, 3]},
     "binary": {"model_file": "paper_binary", "replicates": 100},
-    "binary-2000": {"model_file": "paper_binary", "replicates": 2, "n_subjects": 2000},
+    "binary-2000": {"model_file": "paper_binary", "replicates": 20, "n_subjects": 2000},
 }
 PARAMETERS = ["beta[1]", "beta[2]", "eta[z]", "eigenvalue[1]", "eigenvalue[2]", "noise_variance"]
 # The paper's Table 1: means, then SDs, over 100 replicates. Its joint method is MCEM.
