@@ -7,6 +7,7 @@ from typing import Any
 
 import joblib
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from bayesjm import errors
@@ -17,17 +18,20 @@ from bayesjm.graph.priors import Priors
 from bayesjm.graph.problem import Problem
 from bayesjm.graph.structure import Structure
 from bayesjm.inference import uncertainty
-from bayesjm.inference.components import Choice
+from bayesjm.inference.choice import Choice
 from bayesjm.inference.estimate import Estimate
+from bayesjm.inference.prior_limits import prior_findings
 from bayesjm.inference.progress import say
 from bayesjm.inference.selection import Search
 from bayesjm.native.runtime import running_time
 from bayesjm.results.assembly import assemble
+from bayesjm.results.convergence import earlier_divergences
 from bayesjm.results.fit import Fit
 from bayesjm.results.scores import draw_scores
 
 #: What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
 EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5))
+_ATTEMPT_COLUMNS = ("target_accept", "thin", "n_transitions", "n_divergent")
 # Arrays with an entry for each draw and subject are kept by default up to this many numbers.
 _PER_SUBJECT_LIMIT = 2 * 10**7
 
@@ -58,15 +62,26 @@ class Fitting:
         """Sample with each effort in turn, until the fit converges; ``given`` holds the user's settings."""
         from bayesjm.inference.nuts import Nuts
 
+        choice = choice.then(
+            Choice(choice.structure, problems=prior_findings(choice.structure.event, self._data))
+        )
         step = self._score_step(problem.structure, given["chains"] * given["draws"])
         with threadpool_limits(1):
             nuts = Nuts(problem, given["chains"], self._cores, given["nuts_sampler"], self.rng, self._shown)
+            attempts: list[dict[str, Any]] = []
             for attempt, (accept, thin) in enumerate(efforts, 1):
+                # Chains that were only too short gain nothing from smaller steps.
+                if attempt == 2 and not attempts[0]["n_divergent"]:
+                    accept = attempts[0]["target_accept"]
                 if attempt > 1:
-                    say("Not converged yet. Running longer, with smaller steps.", self._shown)
+                    say("Not converged yet. Running longer.", self._shown)
                 own = {"tune": given["tune"] * thin, "thin": thin, "target_accept": accept}
                 estimate = nuts.run(given["draws"], given["max_treedepth"], step, **own)
                 estimate.info |= given | own | {"attempts": attempt}
+                attempts.append({key: estimate.info[key] for key in _ATTEMPT_COLUMNS})
+                if attempt > 1:
+                    estimate.tables["attempts"] = pd.DataFrame(attempts)
+                    estimate.problems += earlier_divergences(attempts[:-1])
                 fit = self._assemble(estimate, choice)
                 if fit.converged:
                     break
@@ -108,10 +123,13 @@ class Fitting:
         return int(size <= _PER_SUBJECT_LIMIT if self._store_scores is None else self._store_scores)
 
     def _assemble(self, estimate: Estimate, choice: Choice) -> Fit:
-        info, tables = estimate.info | {"random_seed": self._seed}, dict(estimate.tables)
-        if choice.table is not None:
-            tables["components"], info["components_reason"] = choice.table, choice.reason
-        return Fit(assemble(replace(estimate, info=info, tables=tables), self._data, self._priors))
+        estimate = replace(
+            estimate,
+            info=estimate.info | {"random_seed": self._seed} | choice.info,
+            tables=estimate.tables | choice.tables,
+            problems=estimate.problems + choice.problems,
+        )
+        return Fit(assemble(estimate, self._data, self._priors))
 
     def _finish(self, fit: Fit) -> Fit:
         for category, sentence in fit._stored["findings"]:

@@ -14,13 +14,16 @@ from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
 from bayesjm.errors import InputError, suggesting, unknown_name
 from bayesjm.fitting import EFFORTS, Fitting
+from bayesjm.follow_up import without_far_times
 from bayesjm.graph.arrays import named_arrays
-from bayesjm.graph.observations import observe
+from bayesjm.graph.observations import Observations, observe
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.problem import Problem
 from bayesjm.inference import maximum, two_stage
+from bayesjm.inference.baseline import Axes, axis_implied_by, weigh_axes
 from bayesjm.inference.charting import fit_chart
-from bayesjm.inference.components import Choice, choose_components
+from bayesjm.inference.choice import Choice
+from bayesjm.inference.components import choose_components
 from bayesjm.inference.criteria import CRITERIA
 from bayesjm.inference.pilot import pilot_estimate
 from bayesjm.inference.progress import say
@@ -57,8 +60,9 @@ class JointModel:
         † The trajectory's time range. By default that of the data.
     hazard_knots : int or sequence of float, optional
         The number of knots in the log baseline hazard, K, or their times. By default min(N / 4, 30).
-    hazard : {"linear", "log"}
-        Whether the log baseline hazard is piecewise linear in time, or in log time.
+    hazard : {"auto", "linear", "log"}
+        Whether the log baseline hazard is piecewise linear in time, or in log time. "auto" lets the data
+        choose, and the fit's ``info["hazard"]`` and ``info["hazard_reason"]`` say which and why.
     strata : str, optional
         A column whose levels each get a baseline hazard.
     resolution : float, optional
@@ -87,7 +91,7 @@ class JointModel:
         n_basis: int | Mapping[str, int] | None = None,
         window: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
         hazard_knots: int | Sequence[float] | None = None,
-        hazard: str = "linear",
+        hazard: str = "auto",
         strata: str | None = None,
         resolution: float | None = None,
         priors: Priors | Mapping[str, Any] | None = None,
@@ -97,11 +101,15 @@ class JointModel:
             raise InputError(f"data must be a JointData, not a {type(data).__name__}.")
         self._options = {name: value for name, value in locals().items() if name not in ("self", "data")}
         self.data = complete_cases(data, covariates, strata) if drop_missing else data
+        self.data, self._ended = without_far_times(self.data, hazard_knots)
         if not isinstance(priors, Priors | Mapping | None):
             raise InputError(f"priors must be a Priors or a dict of priors by name, not {priors!r}.")
         self.priors = priors if isinstance(priors, Priors) else Priors.from_dict(dict(priors or {}))
         self._structure, self._automatic = specify(self.data, self.priors, self._options)
-        self._observations = observe(self._structure, self.data)
+
+    @cached_property
+    def _observations(self) -> Observations:
+        return observe(self._structure, self.data)
 
     def with_data(self, data: JointData) -> "JointModel":
         """Give a model with the same options for other data, such as the training part of a fold."""
@@ -110,18 +118,35 @@ class JointModel:
     @property
     def n_components(self) -> int | dict[str, int]:
         """The number of components after any "auto" is settled, by name if there are several trajectories."""
-        return self._choice.structure.component_counts
+        return self._components.structure.component_counts
 
     @cached_property
-    def _choice(self) -> Choice:
+    def _components(self) -> Choice:
         with threadpool_limits(1):
             return choose_components(self._structure, self._automatic, self.data)
 
-    def _announced_choice(self, progressbar: bool) -> Choice:
+    @cached_property
+    def _axes(self) -> Axes:
+        with threadpool_limits(1):
+            return weigh_axes(self._components.structure, self.data)
+
+    def _choice(self, progressbar: bool, smoothing: Any = None, grid: Any = None) -> Choice:
+        """Settle all that was left to the data, and say how."""
+        from_user_units(self._structure, smoothing)
         if any(self._automatic):
             say("Choosing the number of components.", progressbar)
-            say(self._choice.reason, progressbar)
-        return self._choice
+            say(self._components.info["components_reason"], progressbar)
+        asked = self._options["hazard"]
+        choice = self._components.then(
+            self._axes.choose(asked, axis_implied_by(self.priors, smoothing, grid))
+        )
+        if asked == "auto" and choice.structure.event:
+            say(choice.info["hazard_reason"], progressbar)
+        return (
+            choice.then(Choice(choice.structure, info={"follow_up_reason": self._ended}))
+            if self._ended
+            else choice
+        )
 
     @cached_property
     def pymc_model(self) -> "pymc.Model":
@@ -131,12 +156,12 @@ class JointModel:
         return build_model(self._problem(None, progressbar=False))
 
     def _problem(self, smoothing: Mapping[str, Any] | None, *, progressbar: bool) -> Problem:
-        fixed = from_user_units(self._structure, smoothing)
-        structure = self._announced_choice(progressbar).structure
+        structure = self._choice(progressbar, smoothing).structure
+        fixed, observations = from_user_units(structure, smoothing), observe(structure, self.data)
         with threadpool_limits(1):
-            pilot = pilot_estimate(structure, self._observations)
-            chart = fit_chart(structure, self._observations, pilot, fixed)
-        return Problem(structure, self._observations, chart, self.priors)
+            pilot = self._axes.pilot(structure) or pilot_estimate(structure, observations)
+            chart = fit_chart(structure, observations, pilot, fixed, self.priors)
+        return Problem(structure, observations, chart, self.priors)
 
     @suggesting
     def sample(
@@ -191,9 +216,8 @@ class JointModel:
         fitting = Fitting(
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
-        return fitting.by_nuts(
-            self._problem(smoothing, progressbar=progressbar), self._choice, efforts, given
-        )
+        problem = self._problem(smoothing, progressbar=progressbar)
+        return fitting.by_nuts(problem, self._choice(False, smoothing), efforts, given)
 
     @suggesting
     def mcem(
@@ -249,10 +273,8 @@ class JointModel:
         fitting = Fitting(
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
-        search = self._search(smoothing, criterion, grid, Workers(cores, cluster, checkpoint, progressbar))
-        choice = (
-            Choice(self._structure) if "n_components" in search.axes else self._announced_choice(progressbar)
-        )
+        workers = Workers(cores, cluster, checkpoint, progressbar)
+        choice, search = self._search(smoothing, criterion, grid, workers)
         method = partial(maximum.by_mcem, rng=fitting.rng, tolerance=tolerance, max_iterations=limit)
         return fitting.by_maximum("mcem", choice, search, method, bootstrap, maximum.by_quadrature)
 
@@ -279,9 +301,10 @@ class JointModel:
         fitting = Fitting(
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
-        search = self._search(smoothing, criterion, None, Workers(cores, cluster, checkpoint, progressbar))
+        workers = Workers(cores, cluster, checkpoint, progressbar)
+        choice, search = self._search(smoothing, criterion, None, workers)
         method = two_stage.by_two_stages if self._structure.trajectories else maximum.by_quadrature
-        return fitting.by_maximum("two-stage", self._announced_choice(progressbar), search, method, bootstrap)
+        return fitting.by_maximum("two-stage", choice, search, method, bootstrap)
 
     @suggesting
     def raw_pca(
@@ -307,8 +330,8 @@ class JointModel:
         fitting = Fitting(
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
-        search = self._search(smoothing, criterion, None, Workers(cores, cluster, checkpoint, progressbar))
-        choice = self._announced_choice(progressbar)
+        workers = Workers(cores, cluster, checkpoint, progressbar)
+        choice, search = self._search(smoothing, criterion, None, workers)
         choice = replace(choice, structure=two_stage.raw_structure(choice.structure, self.data))
         return fitting.by_maximum("raw-pca", choice, search, two_stage.by_raw_pca, bootstrap)
 
@@ -332,8 +355,11 @@ class JointModel:
         fitting = Fitting(
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
-        search = Search(from_user_units(self._structure, smoothing), workers=Workers(progressbar=progressbar))
-        return fitting.by_maximum("laplace", self._announced_choice(progressbar), search, maximum.by_laplace)
+        choice = self._choice(progressbar, smoothing)
+        search = Search(
+            from_user_units(choice.structure, smoothing), workers=Workers(progressbar=progressbar)
+        )
+        return fitting.by_maximum("laplace", choice, search, maximum.by_laplace)
 
     def fit(self, method: str = "nuts", options: Mapping[str, Any] | None = None) -> Fit:
         """Fit by ``nuts``, ``mcem``, ``two-stage``, ``raw-pca`` or ``laplace``, with these keywords."""
@@ -348,12 +374,20 @@ class JointModel:
             raise unknown_name("method", method, methods)
         return methods[method](**(options or {}))
 
-    def _search(self, smoothing: Any, criterion: str, grid: Any, workers: Workers) -> Search:
+    def _search(self, smoothing: Any, criterion: str, grid: Any, workers: Workers) -> tuple[Choice, Search]:
         if criterion not in CRITERIA:
             raise unknown_name("criterion", criterion, CRITERIA)
-        fixed = from_user_units(self._structure, smoothing)
-        axes = grid_axes(self._structure, grid, fixed, self.data.n_subjects)
+        # The options are checked before any time is spent on the choices.
+        axes = grid_axes(
+            self._structure, grid, from_user_units(self._structure, smoothing), self.data.n_subjects
+        )
+        if "n_components" in axes:
+            choice = self._choice(False, smoothing, grid).without("components", "components_reason")
+        else:
+            choice = self._choice(workers.progressbar, smoothing, grid)
+        fixed = from_user_units(choice.structure, smoothing)
+        axes = grid_axes(choice.structure, grid, fixed, self.data.n_subjects)
         if workers.checkpoint is not None:
-            described = (__version__, self._structure.to_dict(), named_arrays(self._observations))
+            described = (__version__, choice.structure.to_dict(), named_arrays(self._observations))
             workers = replace(workers, identity=joblib.hash(described))
-        return Search(fixed, criterion, axes, workers=workers)
+        return choice, Search(fixed, criterion, axes, workers=workers)

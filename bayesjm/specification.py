@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,15 +12,19 @@ from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.data.design import Design, Levels, incomplete_rows
 from bayesjm.data.limits import check_limit
-from bayesjm.data.records import Outcomes
 from bayesjm.data.support import check_values
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
+from bayesjm.follow_up import warn_of_rounding
+from bayesjm.graph.contrasts import subject_groups, whitening
 from bayesjm.graph.families import family_named
 from bayesjm.graph.observations import check_window, resolved_bounds
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.structure import Event, Structure, Trajectory
+from bayesjm.inference.baseline import on_axis
 from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN, Weights, from_user_units
 from bayesjm.splines.hazard import HazardSpline, quantile_knots
+
+HAZARDS = ("auto", "linear", "log")
 
 
 def specify(
@@ -55,7 +60,7 @@ def specify(
         name: options[name] for name in ("covariates", "hazard_knots", "hazard", "strata", "resolution")
     }
     if data.outcomes is None:
-        if unused := [name for name, value in event_options.items() if value not in (None, "linear")]:
+        if unused := [name for name, value in event_options.items() if value not in (None, "linear", "auto")]:
             raise InputError(
                 f"The data have no outcomes, so the model is FPCA alone and cannot use {name_some(unused)}."
             )
@@ -64,7 +69,7 @@ def specify(
                 "There is nothing to fit: the data have no outcomes, and the model has no components."
             )
         return Structure(tuple(parts), None), tuple(automatic)
-    event = specify_event(data, *event_options.values())
+    event = replace(specify_event(data, *event_options.values()), whitened_prior=priors.eta == Priors.eta)
     if any(isinstance(value, tuple) and len(value) != len(event.scale) for _, value in priors.eta.parameters):
         raise InputError(
             f"The prior for eta must list an entry for each of: {name_some(event.design.names, 30)}."
@@ -142,7 +147,9 @@ def specify_trajectory(
     if n_basis is None:
         typical = np.median(np.bincount(curves.subject)[np.unique(curves.subject)])
         n_basis = max(int(np.clip(round(typical / 3), 6, 30)), n_components + 2)
-    check_limit("basis", whole_number("n_basis", n_basis, 4))
+        # Between visits nothing would hold further functions, though their norm sets the scale of β.
+        n_basis = max(min(n_basis, _visits(curves.time)), n_components + 1)
+    check_limit("basis", whole_number("n_basis", n_basis, 2))
     if n_components >= n_basis:
         raise InputError(
             f"{n_components} components need n_basis of at least {n_components + 1}, not {n_basis}."
@@ -164,14 +171,21 @@ def specify_trajectory(
     return part
 
 
+def _visits(times: np.ndarray) -> int:
+    """Count the distinct times; those scattered around a few visits count once for each."""
+    gaps = np.diff(np.unique(times)) / np.ptp(times)
+    wide = gaps > 0.04
+    return 1 + int(wide.sum() if gaps[wide].sum() > 0.75 and wide.sum() < 6 and len(gaps) > 10 else len(gaps))
+
+
 def specify_event(
     data: JointData, covariates: str | None, knots: Any, hazard: str, strata: str | None, resolution: Any
 ) -> Event:
     """Fix the baseline hazard's spline, the covariates' coding and their units."""
     outcomes = data.outcomes
     assert outcomes is not None
-    if hazard not in ("linear", "log"):
-        raise unknown_name("hazard", hazard, ("linear", "log"))
+    if hazard not in HAZARDS:
+        raise unknown_name("hazard", hazard, HAZARDS)
     if resolution is not None and not (isinstance(resolution, Real) and 0 < float(resolution) < np.inf):
         raise InputError(f"resolution must be a positive number, not {resolution!r}.")
     step = None if resolution is None else float(resolution)
@@ -179,8 +193,7 @@ def specify_event(
     failed = np.isfinite(right)
     if not failed.any():
         raise InputError("No subject had the event, so there is no hazard to estimate.")
-    if resolution is None:
-        _warn_of_ties(outcomes)
+    warn_of_rounding(outcomes, step)
     follow_up = float(max(left.max(), right[failed].max()))
 
     levels = None if strata is None else Levels.from_column(data.table, strata, data.ids)
@@ -188,15 +201,15 @@ def specify_event(
     matrix = design.matrix(data.table, data.ids)
     if levels is not None:
         _check_strata(levels, levels.codes(data.table, data.ids), failed, design, matrix)
-    times = np.concatenate([left, right, outcomes.entry])
-    start = 1e-6 * times[times > 0].min() / follow_up if hazard == "log" else 0.0
     scaled = _knots(knots, left, right, follow_up) / follow_up
-    if hazard == "log" and outcomes.entry.all():
-        # Nobody was seen before the first entry, and a steep line there could give any total at all.
-        start = min([outcomes.entry.min() / follow_up, *scaled[:1] / 2])
-    spline = HazardSpline(tuple(scaled.tolist()), float(start), 1 if levels is None else len(levels.names))
-    centre, scale = tuple(matrix.mean(axis=0).tolist()), tuple(matrix.std(axis=0).tolist())
-    return Event(spline, follow_up, step, design, centre, scale, levels)
+    spline = HazardSpline(tuple(scaled.tolist()), 0.0, 1 if levels is None else len(levels.names))
+    centre, scale = matrix.mean(axis=0), matrix.std(axis=0)
+    groups = subject_groups(matrix, design.names, data.table[design.columns])
+    contrasts = tuple(map(tuple, whitening((matrix - centre) / scale, list(groups.values())).tolist()))
+    event = Event(
+        spline, follow_up, step, design, tuple(centre.tolist()), tuple(scale.tolist()), levels, contrasts
+    )
+    return on_axis(event, outcomes, "log") if hazard == "log" else event
 
 
 def _knots(knots: Any, left: np.ndarray, right: np.ndarray, follow_up: float) -> np.ndarray:
@@ -231,14 +244,3 @@ def _check_strata(
     if absorbed.any():
         names = name_some(np.array(design.names)[absorbed])
         raise InputError(f"The strata already account for these covariates, so leave them out: {names}.")
-
-
-def _warn_of_ties(outcomes: Outcomes) -> None:
-    times, counts = np.unique(outcomes.left[outcomes.left == outcomes.right], return_counts=True)
-    if len(times) and counts.max() >= max(10, 0.1 * counts.sum()):
-        warnings.warn(
-            f"{counts.max()} of the {counts.sum()} exact event times are tied at {times[counts.argmax()]:g}. "
-            "If times were recorded in whole units, set resolution=1, so that day t means (t − 1, t].",
-            DataWarning,
-            stacklevel=6,
-        )

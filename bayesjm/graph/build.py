@@ -12,6 +12,7 @@ from bayesjm.graph.arrays import Array, map_arrays
 from bayesjm.graph.chart import SCORES, Chart, Point, place
 from bayesjm.graph.conditional import whitened_scores
 from bayesjm.graph.distribution import EventTime
+from bayesjm.graph.frailty import log_inflation
 from bayesjm.graph.likelihood import log_relative_hazard, penalties, subject_terms
 from bayesjm.graph.observations import has_long_axis
 from bayesjm.graph.problem import Problem
@@ -120,10 +121,12 @@ def _log_prior(problem: Problem, chart: Chart, point: Point, free: dict[str, Any
         roughness[f"log_eigenfunction_roughness_{i}"] = priors.eigenfunction_roughness
     if chart.event:
         terms += [
-            priors.eta.logp(parameters.eta),
+            priors.eta.logp(chart.event.to_eta_prior @ parameters.eta),
             priors.hazard_level.logp(parameters.hazard @ chart.event.to_level),
             priors.hazard_rise.logp(parameters.hazard @ chart.event.to_rise),
         ]
+        if chart.curves:
+            terms.append(-chart.event.inflation_rate * log_inflation(parameters, chart.event.information))
     if len(chart.curves) > 1:
         terms.append(priors.correlation.logp(free["correlation_free"]))
     return sum(

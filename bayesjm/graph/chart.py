@@ -10,8 +10,11 @@ import numpy as np
 
 from bayesjm.graph.arrays import Array, join, namespace, softplus
 from bayesjm.graph.conditional import Site, Sites
+from bayesjm.graph.frailty import unseen_risk
+from bayesjm.graph.hazard import integrate
 from bayesjm.graph.parameters import Parameters, Smoothing, correlation_from
 from bayesjm.graph.stiefel import hemisphere_logp, reflect, uniform_logp
+from bayesjm.splines.hazard import Spans
 
 #: The coordinate that holds the whitened scores, of shape (p, subjects). All others are vectors.
 SCORES = "score_free"
@@ -114,6 +117,37 @@ class CurveChart:
 
 
 @dataclass(frozen=True)
+class Level:
+    """Sets each stratum's a_0 so that log Λ_0 at a typical time is linear in the coordinates.
+
+    The data fix that total well and the hazard's shape before it loosely, which in the coefficients
+    themselves is a curved ridge. Moving a_0 by a function of the others has no Jacobian.
+
+    Attributes
+    ----------
+    spans : Spans
+        Each stratum's integral.
+    slope, offset : array
+        The linear approximation to its logarithm at the pilot.
+    intercepts, tilt : array
+        Ones at each stratum's a_0, by stratum; and in log time, ones at each a_1.
+    """
+
+    spans: Spans
+    slope: Array
+    offset: Array
+    intercepts: Array
+    tilt: Array
+
+    def place(self, coefficients: Array, stretch: Array) -> Array:
+        """Give the hazard whose log Λ_0 is about ``stretch`` times that of these coefficients."""
+        # In log time it is the slope of log Λ_0, a_1 + 1, that grows with the effects.
+        hazard = stretch * (coefficients + self.tilt) - self.tilt
+        wanted = stretch * (coefficients @ self.slope + self.offset)
+        return hazard + (wanted - namespace(hazard).log(integrate(self.spans, hazard)[0])) @ self.intercepts
+
+
+@dataclass(frozen=True)
 class EventChart:
     """The event's coordinates, with the arrays that its priors need.
 
@@ -123,6 +157,11 @@ class EventChart:
     """
 
     hazard: Ridge
+    level: Level
+    whitening: Array
+    to_eta_prior: Array
+    information: Array
+    inflation_rate: Array
     n_events: Array
     censored: Array
     unseen: Array
@@ -221,7 +260,8 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
     if chart.event is not None:
         h_hazard, stretch = weight("log_hazard_roughness"), xp.sqrt(unseen / chart.event.unseen)[..., None]
         hazard, jacobian = chart.event.hazard.place(free["hazard_free"], h_hazard * stretch[..., 0] ** 2)
-        hazard, eta = stretch * hazard, stretch * free["eta_free"]
+        hazard = chart.event.level.place(hazard, stretch)
+        eta = stretch * free["eta_free"] @ chart.event.whitening.T
         jacobians += [jacobian, (hazard.shape[-1] + eta.shape[-1]) * xp.log(stretch[..., 0])]
         beta = join(betas or [eta[..., :0]])
         if sites.event is not None:
@@ -234,11 +274,6 @@ def place(chart: Chart, free: dict[str, Array]) -> Point:
         tuple(means), tuple(eigenvectors), tuple(nuisances), eigenvalue, correlation, beta, eta, hazard
     )
     return Point(parameters, Smoothing(h_mean, h_turn, h_hazard), sum(jacobians), sum(hemispheres), sites)
-
-
-def unseen_risk(beta: Array, eigenvalue: Array, strength: Array) -> Array:
-    """Give the rough variance of ξ'β given the trajectory, over that of a log exponential time."""
-    return (beta**2 * eigenvalue / (1 + eigenvalue * strength)).sum(axis=-1) / (np.pi**2 / 6)
 
 
 def _ordered(free: Array, n_components: int) -> tuple[Array, Array]:

@@ -8,6 +8,10 @@ import numpy as np
 
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.arrays import Array
+from bayesjm.graph.structure import Structure
+
+#: The scale of σ_b's default prior, for a spline in time and for one in log time.
+ROUGHNESS_SCALES = (30, 1)
 
 # For each PyMC distribution: its parameters, and a way to draw from it that compiles nothing.
 _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., np.ndarray]]] = {
@@ -143,16 +147,19 @@ class Priors:
     hazard_level: Prior = Prior("Normal", sigma=10)
     hazard_rise: Prior = Prior("Normal", sigma=10)
     hazard_roughness: Prior | None = None
+    inflation: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, prior in vars(self).items():
-            if prior is None and name == "hazard_roughness":
+            if prior is None and name in ("hazard_roughness", "inflation"):
                 continue
             if not isinstance(prior, Prior):
                 raise InputError(f"The prior for {name} must be a bayesjm.Prior, not {prior!r}.")
             if (prior.distribution in _SIGNED) != (name in _ON_THE_LINE):
                 kind = "takes either sign" if name in _ON_THE_LINE else "is positive"
                 raise InputError(f"{name} {kind}, so {prior.distribution} cannot be its prior.")
+            if name == "inflation" and prior.distribution != "Exponential":
+                raise InputError(f"The prior for inflation must be Exponential, not {prior.distribution}.")
             given = dict(prior.parameters)
             if name != "eta" and any(isinstance(value, tuple) for value in given.values()):
                 raise InputError(f"The prior for {name} takes single numbers, not lists.")
@@ -161,7 +168,16 @@ class Priors:
 
     def hazard_roughness_for(self, in_log_time: bool) -> Prior:
         """Give the prior for σ_b, with the default that suits the spline's axis."""
-        return self.hazard_roughness or Prior("HalfNormal", sigma=1 if in_log_time else 30)
+        return self.hazard_roughness or Prior("HalfNormal", sigma=ROUGHNESS_SCALES[in_log_time])
+
+    def inflation_rate(self, structure: Structure) -> float:
+        """Give the rate of the prior for ``inflation``; with 0 there is no such factor."""
+        event, parts = structure.event, structure.trajectories
+        if event is None or not parts or parts[0].information is None:
+            return 0.0
+        if self.inflation is not None:
+            return float(dict(self.inflation.parameters)["lam"])
+        return float(structure.n_components + len(event.scale) + 1) * event.spline.in_log_time
 
     def to_dict(self) -> dict[str, Any]:
         """Describe every prior in plain values."""

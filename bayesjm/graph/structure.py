@@ -15,7 +15,8 @@ from bayesjm.splines.hazard import HazardSpline
 class Trajectory:
     """One trajectory's part of the model.
 
-    Fitting sees the window as [0, 1], and the values as (value − centre) / scale.
+    Fitting sees the window as [0, 1], and the values as (value − centre) / scale. ``information`` is
+    what an average subject's values say about a score, which the prior on β needs; see `log_inflation`.
     """
 
     name: str
@@ -25,6 +26,7 @@ class Trajectory:
     n_components: int
     centre: float
     scale: float
+    information: float | None = None
 
     @property
     def family(self) -> Family:
@@ -55,7 +57,8 @@ class Trajectory:
 class Event:
     """The event's part of the model.
 
-    Fitting sees time / ``follow_up``, and the covariates as (column − centre) / scale.
+    Fitting sees time / ``follow_up``, and the covariates as (column − centre) / scale. ``contrasts`` holds
+    the rows of `whitening`; with ``whitened_prior`` the prior for η is stated on that scale.
     """
 
     spline: HazardSpline
@@ -65,6 +68,18 @@ class Event:
     centre: tuple[float, ...]
     scale: tuple[float, ...]
     strata: Levels | None
+    contrasts: tuple[tuple[float, ...], ...] = ()
+    whitened_prior: bool = False
+
+    @property
+    def whitening(self) -> np.ndarray:
+        """The map to η from effects of a standard size; see `bayesjm.graph.contrasts`."""
+        return np.array(self.contrasts) if self.contrasts else np.eye(len(self.scale))
+
+    @property
+    def from_prior_scale(self) -> np.ndarray:
+        """The map to η from the numbers that its prior is stated for."""
+        return self.whitening if self.whitened_prior else np.eye(len(self.scale))
 
 
 @dataclass(frozen=True)
@@ -113,6 +128,11 @@ class Structure:
         return np.array([part.score_unit for part in self.trajectories])[self.owner]
 
     @property
+    def score_information(self) -> np.ndarray:
+        """`Trajectory.information` for each component; 0 where it is not known."""
+        return np.array([part.information or 0.0 for part in self.trajectories])[self.owner]
+
+    @property
     def correlated_pairs(self) -> tuple[np.ndarray, ...]:
         """Rows and columns, below the diagonal, of the correlations between trajectories' scores."""
         return np.nonzero(self.owner[:, None] > self.owner)
@@ -121,6 +141,11 @@ class Structure:
         """Give the same structure with other numbers of components."""
         parts = zip(self.trajectories, counts, strict=True)
         return replace(self, trajectories=tuple(replace(part, n_components=n) for part, n in parts))
+
+    def with_information(self, information: tuple[float, ...]) -> Self:
+        """Give the same structure with each trajectory's ``information`` known."""
+        parts = zip(self.trajectories, information, strict=True)
+        return replace(self, trajectories=tuple(replace(part, information=each) for part, each in parts))
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the structure in plain values, for JSON."""
@@ -142,6 +167,7 @@ class Structure:
                 "spline": HazardSpline(**_with_tuples(stored["spline"])),
                 "design": Design.from_dict(stored["design"]),
                 "strata": stored["strata"] and Levels.from_dict(stored["strata"]),
+                "contrasts": tuple(map(tuple, stored.get("contrasts", ()))),
             }
             event = Event(**_with_tuples(stored) | rebuilt)
         return cls(tuple(Trajectory(**_with_tuples(part)) for part in described["trajectories"]), event)

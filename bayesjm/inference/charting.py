@@ -3,20 +3,26 @@
 import numpy as np
 from scipy.linalg import eigh, null_space
 
-from bayesjm.graph.chart import SCORES, Chart, CurveChart, EventChart, Ridge, Turns, unseen_risk
+from bayesjm.graph.chart import SCORES, Chart, CurveChart, EventChart, Level, Ridge, Turns
 from bayesjm.graph.conditional import Site, conditional
+from bayesjm.graph.frailty import unseen_risk
+from bayesjm.graph.hazard import integrate
 from bayesjm.graph.likelihood import functions_at_cells
-from bayesjm.graph.observations import Observations
+from bayesjm.graph.observations import EventArrays, Observations
 from bayesjm.graph.parameters import coupling_from
+from bayesjm.graph.priors import Priors
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.stiefel import bingham_table, reflection_layout
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.pilot import Pilot, cell_site, weighted_gram
 from bayesjm.inference.smoothing import Weights, as_smoothing, as_weights, coordinate_names
 from bayesjm.native.store import Entry, kept
+from bayesjm.splines.hazard import HazardSpline
 
 
-def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fixed: Weights) -> Chart:
+def fit_chart(
+    structure: Structure, observations: Observations, pilot: Pilot, fixed: Weights, priors: Priors
+) -> Chart:
     """Centre and scale every coordinate at the pilot; the smoothing weights in ``fixed`` are not sampled."""
     parameters = pilot.parameters
     sites = fit_sites(observations, parameters)
@@ -42,11 +48,16 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
     event, owner = None, tuple(structure.owner.tolist())
     if structure.event and observations.event:
         spline = structure.event.spline
-        assert pilot.hazard_information is not None
-        ridge = _ridge(pilot.hazard_information, spline.penalised, parameters.hazard, pilot.smoothing.hazard)
+        assert pilot.event is not None
+        ridge = _ridge(pilot.event.information, spline.penalised, parameters.hazard, pilot.smoothing.hazard)
         n_events = np.array((observations.event.exact + observations.event.interval).sum())
         event = EventChart(
             ridge,
+            _level(spline, observations.event, parameters.hazard),
+            structure.event.whitening,
+            np.linalg.inv(structure.event.from_prior_scale),
+            structure.score_information,
+            np.array(priors.inflation_rate(structure)),
             n_events,
             1 - observations.event.exact,
             np.array(unseen),
@@ -54,7 +65,8 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
             spline.to_trend[:, ::2],
             spline.to_trend[:, 1::2],
         )
-        start |= {"eta_free": parameters.eta, "hazard_free": np.zeros_like(parameters.hazard)}
+        start["eta_free"] = np.linalg.solve(structure.event.whitening, parameters.eta)
+        start["hazard_free"] = np.zeros_like(parameters.hazard)
     if parameters.correlation is not None:
         start["correlation_free"] = coupling_from(parameters.correlation, owner)
 
@@ -64,6 +76,19 @@ def fit_chart(structure: Structure, observations: Observations, pilot: Pilot, fi
     if curves:
         start[SCORES] = np.zeros((structure.n_components, observations.n_subjects))
     return Chart(tuple(curves), event, sites, owner, start, held)
+
+
+def _level(spline: HazardSpline, event: EventArrays, hazard: np.ndarray) -> Level:
+    """Anchor each stratum at its events' median upper bound, counting from when its subjects entered."""
+    strata, right = np.arange(spline.n_strata), event.bounds[:, 1]
+    seen = [right[np.isfinite(right) & (event.stratum == k)] for k in strata]
+    upper = np.array([np.quantile(each, 0.5, method="lower") if len(each) else 1.0 for each in seen])
+    spans = spline.spans(upper / 2 * (event.entry is not None), upper, strata)
+    steps = 1e-6 * np.vstack([np.zeros(len(hazard)), np.eye(len(hazard))])
+    logs = np.log(integrate(spans, hazard + steps)[0])
+    slope, units = (logs[1:] - logs[0]) / 1e-6, np.eye(len(hazard))
+    tilt = units[1 :: spline.size].sum(axis=0) * spline.in_log_time
+    return Level(spans, slope, logs[0] - hazard @ slope, units[:: spline.size], tilt)
 
 
 def _ridge(information: np.ndarray, penalty: np.ndarray, estimate: np.ndarray, weight: np.ndarray) -> Ridge:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesjm.data import JointData
+from bayesjm.data.order import id_order
 from bayesjm.graph.arrays import named_arrays
 from bayesjm.graph.conditional import Sites
 from bayesjm.graph.observations import Observations, observe
@@ -25,7 +26,8 @@ _WORKING_SIZE = 2**16
 def observe_blocks(structure: Structure, data: JointData) -> list[Observations]:
     """Deal the subjects out into blocks, which bounds the memory that any step needs."""
     count = -(-data.n_subjects // _BLOCK_SIZE)
-    return [observe(structure, data.subset(np.arange(k, data.n_subjects, count))) for k in range(count)]
+    order = id_order(data.ids)
+    return [observe(structure, data.subset(order[k::count])) for k in range(count)]
 
 
 @dataclass(frozen=True)

@@ -3,36 +3,29 @@
 The outcomes are not looked at, so the choice cannot flatter β's intervals, and nothing is compiled.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesjm.data import JointData
+from bayesjm.data.order import spread_over_ids
 from bayesjm.graph.observations import observe, unit_offset
 from bayesjm.graph.quadrature import marginal_logp
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Structure, Trajectory
+from bayesjm.inference.choice import Choice
 from bayesjm.inference.pilot import pilot_fpca
 
 _MOST_COMPONENTS, _MOST_SUBJECTS, _SMALLEST_SHARE = 6, 2000, 0.01
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A structure; if its components were chosen automatically, all that were tried and the reasons."""
-
-    structure: Structure
-    table: pd.DataFrame | None = None
-    reason: str = ""
 
 
 def choose_components(structure: Structure, automatic: tuple[bool, ...], data: JointData) -> Choice:
     """Settle the number of components of each trajectory that is marked as automatic."""
     if not any(automatic):
         return Choice(structure)
-    some = data.subset(np.linspace(0, data.n_subjects - 1, min(data.n_subjects, _MOST_SUBJECTS)).astype(int))
+    some = spread_over_ids(data, _MOST_SUBJECTS)
     counts, rows, sentences = [], [], []
     for part, choose in zip(structure.trajectories, automatic, strict=True):
         count = part.n_components
@@ -44,7 +37,11 @@ def choose_components(structure: Structure, automatic: tuple[bool, ...], data: J
         counts.append(count)
     if some.n_subjects < data.n_subjects:
         sentences.append(f"The choice rests on {some.n_subjects:,} evenly spaced subjects.")
-    return Choice(structure.with_components(tuple(counts)), pd.DataFrame(rows), " ".join(sentences))
+    return Choice(
+        structure.with_components(tuple(counts)),
+        {"components": pd.DataFrame(rows)},
+        {"components_reason": " ".join(sentences)},
+    )
 
 
 def _add_components(part: Trajectory, data: JointData) -> tuple[list[dict[str, Any]], int, str]:

@@ -22,15 +22,17 @@ def expansion_offset(state: State) -> float:
     return -sum(block.n_subjects for block in state.cohort.blocks) * float(np.log(sd).sum())
 
 
-def criteria(state: State) -> dict[str, float]:
+def criteria(state: State, near: State | None = None) -> dict[str, float]:
     """Give the observed-data log-likelihood, df, AIC and BIC, and the paper's df and AIC.
 
-    ``df`` is the trace of the unpenalised information over the penalised, which no unit changes.
+    ``df`` is the trace of the unpenalised information over the penalised, which no unit changes. The
+    information is taken from ``near``, if that is given.
     """
-    cohort, root = state.cohort, state.root()
+    cohort, near = state.cohort, near or state
+    root = near.root()
     shift, n = unit_shift(cohort), sum(block.n_subjects for block in cohort.blocks)
     # The share of each direction's information that the penalty supplies.
-    shares = np.linalg.eigvalsh(root.T @ state.tangent.penalty(state.smoothing)[1] @ root)
+    shares = np.linalg.eigvalsh(root.T @ near.tangent.penalty(state.smoothing)[1] @ root)
     df, log_likelihood = float((1 - np.clip(shares, 0, 1)).sum()), state.log_likelihood + shift
 
     expected = sum(np.where(r.weights > 0, r.logp, 0).ravel() @ r.weights.ravel() for r in state.rules)

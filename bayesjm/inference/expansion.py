@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
+from bayesjm.graph.frailty import has_ridge, inflation_derivatives
 from bayesjm.graph.parameters import Parameters, Smoothing, correlation_from, coupling_from
 from bayesjm.graph.stiefel import reflection_layout
 from bayesjm.graph.structure import Structure
@@ -127,6 +128,14 @@ class Tangent:
             blocks += [np.eye(turns.shape[2]), loadings, np.eye(len(self.centre.nuisance[i]))]
         return block_diag(*blocks, np.eye(len(self._shared)))
 
+    def whitening(self) -> np.ndarray:
+        """Give directions, as columns, that are the coordinates' own but for η's, which are uncorrelated."""
+        directions = np.eye(self.size)
+        if event := self.structure.event:
+            eta = self.shared_positions[len(self.centre.beta) :][: len(self.centre.eta)]
+            directions[np.ix_(eta, eta)] = event.whitening
+        return directions
+
     def penalty(self, smoothing: Smoothing) -> tuple[np.ndarray, np.ndarray]:
         """Give the penalties' gradient, and their Hessian but for the manifold's curvature."""
         slope, curvature = np.zeros(self.size), np.zeros((self.size, self.size))
@@ -148,6 +157,13 @@ class Tangent:
                 smoothing.hazard * event.spline.penalised,
             )
             slope[hazard], curvature[hazard, hazard] = weight * self.centre.hazard, np.diag(weight)
+        if has_ridge(self.structure):
+            p = len(self.centre.beta)
+            own = self.sd_positions + self.shared_positions[:p]
+            sd = np.sqrt(self.centre.eigenvalue)
+            slope[own], curvature[np.ix_(own, own)] = inflation_derivatives(
+                self.structure, sd, self._shared[:p]
+            )
         return slope, curvature
 
     def bending(self, slope: np.ndarray, smoothing: Smoothing) -> np.ndarray:

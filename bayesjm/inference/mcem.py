@@ -55,6 +55,8 @@ def run_mcem(
         within_noise = step <= 3 * error + tolerance
         state = following or state
         converged = within_noise and error <= tolerance and not state.has_run_away
+        if converged and (higher := state.escaped()) is not None:
+            state, converged = higher, False
         if converged or state.has_run_away or sum(row["n_draws"] >= _MOST_DRAWS for row in history) > 2:
             break
         if step <= 6 * error + 1 or following is None:

@@ -1,19 +1,23 @@
 """Climb the penalised observed-data likelihood by Newton steps from Louis' information."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from bayesjm.graph.frailty import inflation_penalty
 from bayesjm.graph.likelihood import penalties
 from bayesjm.graph.parameters import Parameters, Smoothing
 from bayesjm.inference.cohort import Cohort, Nodes
 from bayesjm.inference.expansion import Tangent, expanded, in_order
+from bayesjm.inference.hazard_draws import anchor_times, anchored
 from bayesjm.inference.louis import louis
 
 # An angle cannot be uncertain by more than a turn, however little the data say of a vanishing component.
 _TURN_INFORMATION = 0.1
 # Past this log hazard ratio for one standard deviation, the event has become a function of the risk.
 _LARGEST_EFFECT = 12
+_LEAST_GAIN = 0.004
 _DAMPINGS = (0, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 100, 1e4)
 
 
@@ -29,15 +33,31 @@ class State:
     def __init__(
         self, cohort: Cohort, parameters: Parameters, smoothing: Smoothing, near: list[Nodes] | None = None
     ) -> None:
-        structure = cohort.structure
-        self.cohort, self.smoothing, self.parameters = cohort, smoothing, parameters
-        self.wide = expanded(structure, parameters)
+        self.cohort, self.parameters = cohort, parameters
+        self.wide = expanded(cohort.structure, parameters)
         self.rules = cohort.quadrature(self.wide, near)
         self.log_likelihood = float(sum(rule.marginal.sum() for rule in self.rules))
+        self._penalise(smoothing)
+
+    def _penalise(self, smoothing: Smoothing) -> None:
+        structure, self.smoothing = self.cohort.structure, smoothing
         roughness = tuple(part.basis.roughness for part in structure.trajectories)
         penalised = structure.event.spline.penalised if structure.event else None
-        self.penalty = float(sum(penalties(parameters, smoothing, roughness, penalised).values()))
+        self.penalty = float(sum(penalties(self.parameters, smoothing, roughness, penalised).values()))
+        self.penalty += inflation_penalty(structure, self.parameters)
         self.objective = self.log_likelihood - self.penalty
+
+    def with_smoothing(self, smoothing: Smoothing) -> "State":
+        """Give the same point under other penalties, which costs no pass over the data."""
+        state = State.__new__(State)
+        for name in ("cohort", "parameters", "wide", "rules", "log_likelihood", "tangent", "_louis"):
+            setattr(state, name, getattr(self, name))
+        state._penalise(smoothing)
+        return state
+
+    @cached_property
+    def _louis(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return louis(self.cohort, self.wide, self.rules)
 
     @cached_property
     def tangent(self) -> Tangent:
@@ -46,7 +66,7 @@ class State:
 
     @cached_property
     def _derivatives(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        slope, complete, missing = louis(self.cohort, self.wide, self.rules)
+        slope, complete, missing = self._louis
         jacobian, stiffness = self.tangent.jacobian(), self.tangent.penalty(self.smoothing)[1]
         stiffness = stiffness + np.diag(_TURN_INFORMATION * self.tangent.is_turn)
         information = (
@@ -54,8 +74,11 @@ class State:
             + stiffness
             - self.tangent.bending(slope, self.smoothing)
         )
-        scale = np.sqrt(np.abs(((complete @ jacobian) * jacobian).sum(axis=0)) + np.diag(stiffness) + 1e-8)
-        return slope, information, scale
+        # Steps are damped along these directions, each of which has unit complete-data information.
+        axes = self.tangent.whitening()
+        moves = jacobian @ axes
+        size = np.abs(((complete @ moves) * moves).sum(axis=0)) + np.abs(np.diag(stiffness)) + 1e-8
+        return slope, information, axes / np.sqrt(size)
 
     @property
     def information(self) -> np.ndarray:
@@ -69,9 +92,9 @@ class State:
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        _, information, scale = self._derivatives
-        values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-        return values, vectors / scale[:, None]
+        _, information, axes = self._derivatives
+        values, vectors = np.linalg.eigh(axes.T @ information @ axes)
+        return values, axes @ vectors
 
     @property
     def is_peak(self) -> bool:
@@ -81,8 +104,10 @@ class State:
     @property
     def has_run_away(self) -> bool:
         """Whether an effect on the hazard is on its way to infinity."""
-        wide = self.wide
-        return wide.hazard is not None and bool((np.abs([*wide.beta, *wide.eta]) > _LARGEST_EFFECT).any())
+        if (event := self.cohort.structure.event) is None:
+            return False
+        effects = [*self.wide.beta, *np.linalg.solve(event.whitening, self.wide.eta)]
+        return bool((np.abs(effects) > _LARGEST_EFFECT).any())
 
     @cached_property
     def distance(self) -> float:
@@ -94,12 +119,33 @@ class State:
         values, vectors = self._spectrum
         return vectors / np.sqrt(np.abs(values) + damping + 1e-14)
 
-    def after(self, step: np.ndarray) -> "State | None":
+    def around(self, step: np.ndarray) -> Parameters:
+        """Give the parameters after steps that stand for uncertainty, and so keep to the hazard's ridge."""
+        moved, event = self.tangent.moved(step), self.cohort.structure.event
+        if event is None:
+            return moved
+        times = anchor_times(event.spline, [block.event for block in self.cohort.blocks if block.event])
+        return replace(moved, hazard=anchored(event.spline, times, self.parameters.hazard, moved.hazard))
+
+    def after(self, step: np.ndarray, *, anchor: bool = False) -> "State | None":
         """Give the state after a step, or None if the step leaves the range of floating point."""
         with np.errstate(all="ignore"):
-            moved = in_order(self.cohort.structure, self.tangent.moved(step))
+            moved = in_order(self.cohort.structure, self.around(step) if anchor else self.tangent.moved(step))
             state = State(self.cohort, moved, self.smoothing, self.rules)
         return state if np.isfinite(state.objective) else None
+
+    def escaped(self) -> "State | None":
+        """Give a higher state along the direction that curves up most; None unless this is a saddle."""
+        if self.is_peak:
+            return None
+        direction = self.root()[:, 0]
+        for length in (1, -1, 0.3, -0.3, 0.1, -0.1):
+            state = self.after(
+                length * direction / max(1, np.abs(direction[self.tangent.is_turn]).max(initial=0))
+            )
+            if state is not None and state.objective > self.objective + _LEAST_GAIN:
+                return state
+        return None
 
     def climbed(self, gradient: np.ndarray, slack: float, level: int = 0) -> tuple["State | None", int]:
         """Take the least damped step, from ``level`` on, that loses at most ``slack``; give its level too."""
@@ -126,8 +172,10 @@ def maximise(state: State, *, tolerance: float = 0.05, max_iterations: int = 50)
         if state.has_run_away:
             break
         if state.distance < tolerance:
-            return state, True
-        following, level = state.climbed(state.gradient(), 0.02 * (state.distance < 1), level)
+            if (following := state.escaped()) is None:
+                return state, True
+        else:
+            following, level = state.climbed(state.gradient(), 0.02 * (state.distance < 1), level)
         if following is None:
             break
         state = following

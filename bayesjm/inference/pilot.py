@@ -7,21 +7,13 @@ import numpy as np
 from scipy.linalg import eigh
 
 from bayesjm.graph.conditional import Site, conditional
-from bayesjm.graph.likelihood import (
-    combine,
-    entry_logp,
-    event_logp,
-    latent_curve,
-    log_relative_hazard,
-    value_logp,
-)
+from bayesjm.graph.likelihood import latent_curve, value_logp
 from bayesjm.graph.normal import Normal
-from bayesjm.graph.observations import CurveArrays, EventArrays, Observations
+from bayesjm.graph.observations import CurveArrays, Observations
 from bayesjm.graph.parameters import Parameters, Smoothing
-from bayesjm.graph.quadrature import log_sum, normal_rule
 from bayesjm.graph.sites import curve_variance, fit_sites, parabola, rough_sites
 from bayesjm.graph.structure import Structure, Trajectory
-from bayesjm.splines.hazard import HazardSpline
+from bayesjm.inference.pilot_event import EventPilot, pilot_event
 
 _WEIGHT_RANGE = (1e-8, 1.0)
 
@@ -34,13 +26,27 @@ class Pilot:
     ----------
     parameters, smoothing
         The estimates.
-    hazard_information : ndarray or None
-        The data's rough information about the hazard's coefficients.
+    information : tuple of float
+        For each trajectory, what an average subject's values say about a score.
+    scores : Normal or None
+        The law of each subject's scores, given their trajectories.
+    event : EventPilot or None
+        The regression of the event on them.
     """
 
     parameters: Parameters
     smoothing: Smoothing
-    hazard_information: np.ndarray | None
+    information: tuple[float, ...]
+    scores: Normal | None
+    event: EventPilot | None = None
+
+    def with_event(self, structure: Structure, observations: Observations) -> "Pilot":
+        """Regress the event, if there is one, on the uncertain scores."""
+        if observations.event is None:
+            return self
+        event = pilot_event(structure, observations.event, self.parameters, self.scores)
+        smoothing = replace(self.smoothing, hazard=np.float64(event.weight))
+        return replace(self, parameters=event.parameters, smoothing=smoothing, event=event)
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,11 @@ class Fpca:
 
 def pilot_estimate(structure: Structure, observations: Observations) -> Pilot:
     """Run a penalised FPCA on each trajectory, then regress the event on the uncertain scores."""
+    return pilot_curves(structure, observations).with_event(structure, observations)
+
+
+def pilot_curves(structure: Structure, observations: Observations) -> Pilot:
+    """Do the part of `pilot_estimate` that does not look at the event."""
     fits = [pilot_fpca(*each) for each in zip(structure.trajectories, observations.curves, strict=True)]
     parts = [(fit.parameters, fit.weights, fit.scores) for fit in fits]
     parameters = Parameters(
@@ -79,12 +90,15 @@ def pilot_estimate(structure: Structure, observations: Observations) -> Pilot:
         between /= max(1, -np.linalg.eigvalsh(between)[0] / 0.9)
         parameters = replace(parameters, correlation=np.eye(len(between)) + between)
     smoothing = Smoothing(tuple(h[0] for _, h, _ in parts), tuple(h[1] for _, h, _ in parts), None)
-    if structure.event is None or observations.event is None:
-        return Pilot(parameters, smoothing, None)
+    if not parts:
+        return Pilot(parameters, smoothing, (), None)
     alone = observations.without_event()
-    normal = conditional(alone, fit_sites(alone, parameters), parameters) if parts else None
-    parameters, weight, information = _event(structure, observations.event, parameters, normal)
-    return Pilot(parameters, replace(smoothing, hazard=np.float64(weight)), information)
+    sites = fit_sites(alone, parameters)
+    information = tuple(
+        float(cell_site(*each).weight.sum(axis=0).mean())
+        for each in zip(alone.curves, sites.curves, parameters.nuisance, strict=True)
+    )
+    return Pilot(parameters, smoothing, information, conditional(alone, sites, parameters))
 
 
 def cell_site(curve: CurveArrays, site: Site | None, nuisance: np.ndarray) -> Site:
@@ -184,61 +198,3 @@ def _update_nuisance(
         site = parabola(partial(expected, k), value, np.array(0.02))
         nuisance[k] += np.clip((site.pull - site.weight * value) / (site.weight + 1), -0.5, 0.5)
     return nuisance
-
-
-def _event(
-    structure: Structure, event: EventArrays, parameters: Parameters, normal: Normal | None
-) -> tuple[Parameters, float, np.ndarray]:
-    """Maximise the event's penalised likelihood, averaged over each subject's scores, by BHHH steps."""
-    assert structure.event is not None
-    spline, p, m = structure.event.spline, structure.n_components, len(event.covariates)
-    nodes, weights = normal_rule(1, 7, 1)
-
-    def unpack(vector: np.ndarray) -> Parameters:
-        return replace(
-            parameters, beta=vector[..., :p], eta=vector[..., p : p + m], hazard=vector[..., p + m :]
-        )
-
-    def logp(vector: np.ndarray) -> np.ndarray:
-        trial = unpack(vector)
-        risk = log_relative_hazard(event.covariates, trial, None)
-        if normal is None:
-            return event_logp(event, trial.hazard, risk) + entry_logp(event, trial)
-        sd = np.sqrt((normal.standardise(trial.beta[..., None]) ** 2).sum(axis=-2))
-        risk = risk + combine(trial.beta, normal.mean) + nodes[:, :, None] * sd
-        terms = event_logp(event, trial.hazard, risk) + np.log(weights)[:, None, None]
-        return log_sum(terms) + entry_logp(event, trial)
-
-    leading = np.array([parameters.eigenvalue[own][0] for own in structure.component_slices])[structure.owner]
-    base = np.diag(np.concatenate([leading / 8, np.full(m, 0.2), np.zeros(len(spline.penalised))]))
-    base[p + m :, p + m :] = spline.to_trend @ spline.to_trend.T / 100
-    penalised = np.concatenate([np.zeros(p + m), spline.penalised])
-    vector = np.concatenate([np.zeros(p + m), _constant_hazard(event, spline)])
-    typical = 1.0 if spline.in_log_time else 20.0
-    weight, steps = typical**-2, np.vstack([np.zeros(len(vector)), 1e-6 * np.eye(len(vector))])
-    for _ in range(25):
-        batch = max(1, 2**15 // len(event.exact))
-        values = np.vstack([logp(vector + steps[i : i + batch]) for i in range(0, len(steps), batch)])
-        gradients = (values[1:] - values[0]) / 1e-6
-        information, prior = gradients @ gradients.T, base + np.diag(weight * penalised)
-        inverse, slope = np.linalg.inv(information + prior), gradients.sum(axis=1) - prior @ vector
-        trials = vector + np.outer([0, 1.5, 1, 0.5, 0.2, 0.05], inverse @ slope)
-        # A trial step may overflow; it then loses to a shorter one.
-        with np.errstate(all="ignore"):
-            objective = logp(trials).sum(axis=-1) - 0.5 * ((trials @ prior) * trials).sum(axis=-1)
-        best = np.nanargmax(objective)
-        vector, previous = trials[best], weight
-        freedom = penalised @ (1 - weight * np.diag(inverse))
-        weight = (freedom + 0.5) / (penalised @ vector**2 + 0.1 * typical**2)
-        weight = max(weight, 0.1 * typical**-2)
-        if objective[best] - objective[0] < 0.02 and abs(np.log(weight / previous)) < 0.1:
-            break
-    return unpack(vector), weight, (information + base)[p + m :, p + m :]
-
-
-def _constant_hazard(event: EventArrays, spline: HazardSpline) -> np.ndarray:
-    left, right = event.bounds.T
-    failed = np.isfinite(right)
-    time = np.where(failed, (left + right) / 2, left)
-    events, exposure = (np.bincount(event.stratum, each, spline.n_strata) for each in (failed, time))
-    return np.outer(np.log((events + 0.5) / (exposure + 0.1)), np.eye(spline.size)[0]).ravel()

@@ -31,6 +31,7 @@ _AMPLE_SD = (35, 0.5)
 _CLEAR_GAIN = 4
 # At the default grid's edge, a criterion that falls by less than this has levelled off.
 _LEVEL = 0.5
+_AS_PROMISED = 0.05
 
 
 @dataclass(frozen=True)
@@ -60,11 +61,12 @@ class Search:
 
 @dataclass(frozen=True)
 class Selection:
-    """The state to go on from, the table of all that were tried, and what to warn of."""
+    """The state to go on from, the table of all that were tried, what to warn of, and facts for the fit."""
 
     state: State
     table: pd.DataFrame | None
     problems: list[Finding]
+    info: dict[str, Any] = field(default_factory=dict)
 
 
 def select(structure: Structure, blocks: list[Observations], search: Search, name: str = "grid") -> Selection:
@@ -101,7 +103,9 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     values = table[search.criterion].where(usable, np.inf).to_numpy()
     cube = values.reshape(len(counts), -1, len(lines[0].weights))
     k, i, j = (int(each) for each in np.unravel_index(values.argmin(), cube.shape))
+    info = {}
     if HAZARD not in search.axes and cube.shape[2] > 1:
+        info["hazard_leeway"] = _CLEAR_GAIN
         near = (cube[k, i] <= cube[k, i, j] + _CLEAR_GAIN) & (_SD_FACTORS <= 1)
         j = int(np.flatnonzero(near).max(initial=j))
     line, problems = lines[k * cube.shape[1] + i], _edge_findings(cube, (k, i, j), search)
@@ -109,7 +113,7 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     table["selected"] = table.index == best
     parameters = unflatten(line.structure, np.asarray(found_at[best]["point"]))
     state = State(Cohort(line.structure, blocks, announce), parameters, as_smoothing(line.weights[j]))
-    return Selection(state, table, problems)
+    return Selection(state, table, problems, info)
 
 
 def _axis(kind: str, structure: Structure, centre: Weights, search: Search) -> list[Weights]:
@@ -146,12 +150,26 @@ class _Walk:
         rows, reached = {}, dict[int, State | None]()
         for j in sorted(range(len(line.weights)), key=lambda j: abs(j - middle)):
             near = reached.get(j + int(np.sign(middle - j)))
-            start, rules = (line.start, None) if near is None else (near.parameters, near.rules)
-            state = State(cohort, start, as_smoothing(line.weights[j]), rules)
-            state, found = maximise(state, tolerance=0.15, max_iterations=25)
+            smoothing = as_smoothing(line.weights[j])
+            state = State(cohort, line.start, smoothing) if near is None else near.with_smoothing(smoothing)
+            end, found = _one_step(state), True
+            if end is None:
+                state, found = maximise(state, tolerance=0.15, max_iterations=25)
+                end = state
             reached[j] = state if found else near
-            rows[j] = criteria(state) | {"converged": found, "point": flatten(state.parameters)}
+            rows[j] = criteria(end, state) | {"converged": found, "point": flatten(end.parameters)}
         return {"rows": [rows[j] for j in sorted(rows)]}
+
+
+def _one_step(state: State) -> State | None:
+    """Give the end of a Newton step that gains what it promised, and so needs no fresh derivatives."""
+    if not state.is_peak or state.has_run_away:
+        return None
+    root = state.root()
+    end = state.after(root @ (root.T @ state.gradient()))
+    if end is None or end.has_run_away:
+        return None
+    return end if abs(end.objective - state.objective - state.distance**2 / 2) < _AS_PROMISED else None
 
 
 def _label(structure: Structure, weights: Weights) -> dict[str, Any]:

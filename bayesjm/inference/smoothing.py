@@ -17,6 +17,10 @@ type Weights = dict[tuple[str, int], Array]
 MEAN, EIGENFUNCTION, HAZARD = "h_mean", "h_eigenfunction", "hazard_variance"
 
 
+class LogTimeVariance(float):
+    """A σ_b² that belongs to a spline in log time, so that ``hazard="auto"`` can tell it from one in time."""
+
+
 def as_weights(smoothing: Smoothing) -> Weights:
     """List the weights."""
     weights: Weights = {(MEAN, i): h for i, h in enumerate(smoothing.mean)}

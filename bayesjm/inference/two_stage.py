@@ -3,13 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayesjm.data import JointData
-from bayesjm.errors import InputError
+from bayesjm.errors import IdentifiabilityWarning, InputError
+from bayesjm.graph.conditional import conditional
+from bayesjm.graph.frailty import EVENT_VARIANCE
 from bayesjm.graph.observations import CurveArrays, Observations
 from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.cohort import observe_blocks
+from bayesjm.inference.estimate import Finding
 from bayesjm.inference.expansion import Tangent
 from bayesjm.inference.maximum import Maximum, describe
 from bayesjm.inference.newton import maximise
@@ -19,6 +24,8 @@ from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN
 _MOST_RAW_TIMES = 400
 # Just enough of a penalty to pick, of the splines through a subject's values, the smoothest.
 _RAW_WEIGHT = 1e-7
+# A bias of one standard error takes a 95% interval's coverage to 83%.
+_LARGEST_BIAS = 1.0
 
 
 def by_two_stages(structure: Structure, data: JointData, search: Search) -> Maximum:
@@ -105,9 +112,12 @@ def _with_event(
     """Regress the event on scores of unit variance. The two stages' errors are taken as independent."""
     if (event := structure.event) is None:
         return first
-    p, sd, start = structure.n_components, np.sqrt(first.point.eigenvalue), search.start
+    sd, start = np.sqrt(first.point.eigenvalue), search.start
+    # The scores of a component that has vanished are all 0, and would get any coefficient at all.
+    kept = ~np.isin(structure.component_names, first.info.get("vanished", []))
+    p, spread = int(kept.sum()), np.eye(len(kept))[kept]
     known = [
-        Observations((), replace(block.event, covariates=np.vstack([own, block.event.covariates])))
+        Observations((), replace(block.event, covariates=np.vstack([own[kept], block.event.covariates])))
         for block, own in zip(blocks, scores, strict=True)
         if block.event
     ]
@@ -115,20 +125,51 @@ def _with_event(
         eta = np.concatenate([np.zeros(p), start.eta])
         start = Parameters((), (), (), np.zeros(0), None, np.zeros(0), eta, start.hazard)
     fixed = {key: weight for key, weight in search.fixed.items() if key[0] == HAZARD}
-    widened = Structure((), replace(event, centre=(0.0,) * p + event.centre, scale=(1.0,) * p + event.scale))
-    selection = select(widened, known, replace(search, fixed=fixed, start=start), "hazard grid")
-    names = [f"beta[{name}]" for name in structure.component_names]
-    second = describe(*maximise(selection.state), selection, names)
+    contrasts = tuple(map(tuple, block_diag(np.eye(p), event.whitening)))
+    widened = replace(
+        event, centre=(0.0,) * p + event.centre, scale=(1.0,) * p + event.scale, contrasts=contrasts
+    )
+    selection = select(
+        Structure((), widened), known, replace(search, fixed=fixed, start=start), "hazard grid"
+    )
+    state, converged = maximise(selection.state)
+    names = [f"beta[{name}]" for name in np.array(structure.component_names)[kept]]
+    second = describe(state, converged, selection, names)
 
     def joined(curves: Parameters, hazard: Parameters) -> Parameters:
-        return replace(curves, beta=hazard.eta[..., :p] / sd, eta=hazard.eta[..., p:], hazard=hazard.hazard)
+        beta = hazard.eta[..., :p] @ spread / sd
+        return replace(curves, beta=beta, eta=hazard.eta[..., p:], hazard=hazard.hazard)
 
+    point, alone = joined(first.point, second.point), blocks[0].without_event()
+    normal = conditional(alone, fit_sites(alone, point), point)
+    unseen = (normal.standardise(point.beta[:, None]) ** 2).sum(axis=0)
+    largest = np.abs(
+        state.parameters.eta / np.linalg.norm(state.root()[: len(state.parameters.eta)], axis=1)
+    ).max(initial=0)
+    info = {
+        key: value
+        for key, value in (first.info | second.info).items()
+        if key in ("vanished", "hazard_leeway")
+    }
     return Maximum(
         structure,
-        joined(first.point, second.point),
+        point,
         first.weights | second.weights,
         first.size + second.size,
         lambda z: joined(first.moved(z[..., : first.size]), second.moved(z[..., first.size :])),
-        first.problems + second.problems,
+        first.problems + second.problems + _shrinkage_findings(float(unseen.mean()), float(largest)),
         first.tables | {f"hazard_{name}": table for name, table in second.tables.items()},
+        info | {"absorbed_variance": float(np.quantile(unseen, 0.95))},
     )
+
+
+def _shrinkage_findings(unseen: float, largest: float) -> list[Finding]:
+    """Warn if ignoring this variance of ξ'β matters to an effect that is ``largest`` standard errors from 0."""
+    remains = np.sqrt(max(1 - unseen / EVENT_VARIANCE, 0.1))
+    if (bias := largest * (1 / remains - 1)) < _LARGEST_BIAS:
+        return []
+    return [(
+        IdentifiabilityWarning,
+        f"Taking the scores as known shrinks β and η here by {1 - remains:.0%} or more, which is about "
+        f"{bias:.1f} standard errors, so their intervals miss the truth too often. Use NUTS or MCEM.",
+    )]  # fmt: skip

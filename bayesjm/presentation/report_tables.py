@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesjm.graph.priors import Prior
 from bayesjm.results.checks import Check
 from bayesjm.results.convergence import LARGEST_R_HAT, SMALLEST_ESS
 from bayesjm.results.record import Record
@@ -32,12 +33,15 @@ _PRIORS = {
     "correlation": "The free numbers behind the scores' correlations",
     "beta": "Each β times the first score's standard deviation",
     "eta": "The log hazard ratio per standard deviation of a covariate",
+    "inflation": "A factor on the log of how much the unmeasured risk enlarges the effects",
     "hazard_level": "The log baseline hazard's level",
     "hazard_rise": "The log baseline hazard's total rise",
     "hazard_roughness": "The standard deviation of its changes of slope",
 }
 _RUN_TABLES = {
     "components": "Choice of components",
+    "hazard": "Choice of the baseline hazard's axis",
+    "attempts": "The sampler's runs, of which the last is reported",
     "selection": "The grid that was searched",
     "hazard_selection": "The grid for the hazard",
     "normality": "Fall in the log-likelihood at two standard errors, which is 2 if it is normal",
@@ -164,7 +168,14 @@ def _priors(fit: Record) -> Table:
     if structure.event:
         used |= {"hazard_level", "hazard_rise"}
         priors["hazard_roughness"] = fit.priors.hazard_roughness_for(structure.event.spline.in_log_time)
-    rows = [Row([name, repr(prior), _PRIORS.get(name, "")]) for name, prior in priors.items() if name in used]
+    if rate := fit.priors.inflation_rate(structure):
+        used, priors["inflation"] = used | {"inflation"}, Prior("Exponential", lam=rate)
+    meanings = dict(_PRIORS)
+    if structure.event and structure.event.whitened_prior:
+        meanings["eta"] += ", with the covariates made uncorrelated, and narrower for small groups"
+    rows = [
+        Row([name, repr(prior), meanings.get(name, "")]) for name, prior in priors.items() if name in used
+    ]
     note = (
         "On the standardised scale: the window and the follow-up run from 0 to 1, and covariates and "
         "Gaussian or Student t values have mean 0 and standard deviation 1."

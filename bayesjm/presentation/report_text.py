@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesjm.graph.frailty import has_ridge
 from bayesjm.graph.structure import Event, Trajectory
 from bayesjm.inference.uncertainty import FEWEST_REPLICATES
 from bayesjm.results.convergence import LARGEST_DIVERGENT_SHARE, LARGEST_R_HAT, SMALLEST_ESS
@@ -97,6 +98,9 @@ def methods(fit: Record) -> list[str]:
 def _trajectory(part: Trajectory, *, smoothed: bool) -> str:
     name = "the trajectory" if part.name == "value" else part.name
     splines = f"were combinations of {part.n_basis} cubic B-splines, with a penalty on their curvature"
+    splines = {2: "were straight lines", 3: "were parabolas, with a penalty on their curvature"}.get(
+        part.n_basis, splines
+    )
     return (
         f"Values of {name}, at times from {part.window[0]:.4g} to {part.window[1]:.4g}, were modelled as "
         f"{_FAMILIES.get(part.family_name, part.family_name)} around a curve for each subject: a mean "
@@ -117,6 +121,10 @@ def _event(event: Event, fit: Record) -> str:
         f"The log baseline hazard was piecewise linear in {'log ' * event.spline.in_log_time}time, with "
         f"{_count(len(event.spline.knots), 'penalised knot')}, up to time {event.follow_up:.4g}.",
     ]
+    if reason := str(fit.info.get("hazard_reason", "")).partition(": ")[2]:
+        sentences.append(f"That axis was used because {reason}")
+    if ended := fit.info.get("follow_up_reason"):
+        sentences.append(ended)
     if event.strata:
         sentences.append(
             f"Each level of {event.strata.column} ({', '.join(event.strata.names)}) had its own."
@@ -151,6 +159,13 @@ def _estimation(fit: Record) -> str:
         sentences.append(
             f"Tuning values that were not fixed were chosen on a grid by {_CRITERIA[criterion]}."
         )
+    if leeway := fit.info.get("hazard_leeway"):
+        sentences.append(
+            f"The hazard's smoothing was then relaxed, to the most flexible value (up to a set limit) whose "
+            f"criterion was within {leeway:g} of the best, since a stiff hazard shrinks the effects."
+        )
+    if fit.method in ("mcem", "laplace") and has_ridge(structure):
+        sentences.append("A further penalty offset the growth of the effects with the unmeasured risk.")
     if (kept := fit.info.get("bootstrap", 0) - fit.info.get("bootstrap_failed", 0)) >= FEWEST_REPLICATES:
         errors = f"the {kept:,} of {fit.info['bootstrap']:,} resamples of the subjects that converged"
     return (

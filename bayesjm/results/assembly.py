@@ -32,13 +32,19 @@ def assemble(estimate: Estimate, data: JointData, priors: Priors) -> xr.DataTree
 
     moves = towards(structure, estimate.draws, reference)
     draws, errors = moves.of_parameters(structure, estimate.draws), None
+    shape = draws.eigenvalue.shape[:2]
+    weights = {key: np.broadcast_to(weight, shape) for key, weight in estimate.weights.items()}
+    sampled = {key for key, weight in estimate.weights.items() if np.ndim(weight)}
+    smoothing = {
+        k: v for k, v in to_user_units(structure, weights).items() if any(key[0] == k for key in sampled)
+    }
     if estimate.point is None:
         point = replace(map_arrays(lambda _, each: each.mean(axis=(0, 1)), draws), eigenvectors=reference)
         tables["summary"] = posterior_summary(scalars(structure, draws), 0.95)
-        tables["alignment_free"] = convergence.alignment_free_diagnostics(structure, draws)
+        tables["alignment_free"] = convergence.alignment_free_diagnostics(structure, draws, smoothing)
         every = convergence.all_diagnostics(tables["summary"], tables["alignment_free"])
         findings += convergence.sampling_findings(
-            every, estimate.info["n_divergent"], estimate.info["n_transitions"]
+            every, estimate.info["n_divergent"], estimate.info["n_transitions"], structure
         )
     else:
         point = aligned(estimate.point)
@@ -50,12 +56,6 @@ def assemble(estimate: Estimate, data: JointData, priors: Priors) -> xr.DataTree
             }
     findings += convergence.tie_findings(structure, draws, point)
 
-    shape = draws.eigenvalue.shape[:2]
-    weights = {key: np.broadcast_to(weight, shape) for key, weight in estimate.weights.items()}
-    sampled = {key for key, weight in estimate.weights.items() if np.ndim(weight)}
-    smoothing = {
-        k: v for k, v in to_user_units(structure, weights).items() if any(key[0] == k for key in sampled)
-    }
     groups = {"posterior": tree.posterior_group(structure, draws, smoothing)} | tree.data_groups(
         structure, data
     )

@@ -1,5 +1,6 @@
 """What the model checks share: their result, and the subjects and draws that they work on."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,9 @@ import pandas as pd
 
 from bayesjm.checking import whole_number
 from bayesjm.data import JointData
+from bayesjm.data.order import id_order
 from bayesjm.data.records import Outcomes
+from bayesjm.errors import BayesjmWarning
 from bayesjm.graph.observations import Observations, observe
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Structure
@@ -16,6 +19,8 @@ from bayesjm.results.scores import evenly_spaced
 
 if TYPE_CHECKING:
     from bayesjm.results.record import Record
+
+MOST_SUBJECTS = 10_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,23 +37,47 @@ class Check:
         The numbers behind the figure.
     n_subjects : int
         How many subjects were used.
+    n_left_out : int
+        How many of the cohort were not, because of ``max_subjects``.
     """
 
     kind: str
     table: pd.DataFrame
     curves: pd.DataFrame
     n_subjects: int
+    n_left_out: int = 0
+
+    @property
+    def sample(self) -> str:
+        """Which subjects were used, in words."""
+        if not self.n_left_out:
+            return f"{self.n_subjects:,} subjects"
+        return f"a random {self.n_subjects:,} of the {self.n_subjects + self.n_left_out:,} subjects"
 
     def __repr__(self) -> str:
         table = self.table.to_string(index=False, float_format="{:.3g}".format)
-        return f"Check of {self.kind.replace('_', ' ')}, on {self.n_subjects:,} subjects\n{table}"
+        return f"Check of {self.kind.replace('_', ' ')}, on {self.sample}\n{table}"
 
 
 def some_subjects(data: JointData, most: int | None) -> JointData:
     """Give all the subjects, or a random sample of them that is the same at every call."""
     if most is None or data.n_subjects <= whole_number("max_subjects", most, 10):
         return data
-    return data.subset(np.sort(np.random.default_rng(0).choice(data.n_subjects, most, replace=False)))
+    return data.subset(
+        id_order(data.ids)[np.sort(np.random.default_rng(0).choice(data.n_subjects, most, replace=False))]
+    )
+
+
+def sizes(sample: JointData, fit: "Record") -> tuple[int, int]:
+    """Give how many subjects a check used and left out, and warn if the default limit left any out."""
+    used, total = sample.n_subjects, fit.data.n_subjects
+    if total > used == MOST_SUBJECTS:
+        warnings.warn(
+            f"The check used a random {used:,} of the {total:,} subjects. With max_subjects=None it uses all.",
+            BayesjmWarning,
+            stacklevel=3,
+        )
+    return used, total - used
 
 
 def some_draws(fit: "Record", count: int) -> Parameters:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesjm.errors import InputError
-from bayesjm.results.checks_common import Check, some_subjects
+from bayesjm.results.checks_common import MOST_SUBJECTS, Check, sizes, some_subjects
 from bayesjm.results.checks_event import EventLaw
 from bayesjm.results.checks_score import (
     CONSTANT,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from bayesjm.results.record import Record
 
 
-def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = 10_000) -> Check:
+def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = MOST_SUBJECTS) -> Check:
     """Test whether the effect of each score and covariate stays the same over time.
 
     This is a score test on the observed-data likelihood, so it is valid under interval censoring and
@@ -37,7 +37,7 @@ def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = 10_0
     fit : Fit
         With an event, and a component or a covariate.
     max_subjects : int or None
-        A larger cohort is checked on a fixed random sample of this size.
+        A larger cohort is checked on a fixed random sample of this size, with a warning at the default.
 
     Returns
     -------
@@ -68,4 +68,4 @@ def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = 10_0
         changes.append([name, *(score[0] * se**2 + se * ndtri([0.5, 0.025, 0.975])), rows[-1]["p_value"]])
     table = pd.DataFrame([*rows, {"term": "all terms"} | scores.test(tested, fitted)])
     curves = pd.DataFrame(changes, columns=["term", "change", "lower", "upper", "p_value"])
-    return Check("proportional_hazards", table, curves, data.n_subjects)
+    return Check("proportional_hazards", table, curves, *sizes(data, fit))

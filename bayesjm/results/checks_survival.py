@@ -10,9 +10,8 @@ from bayesjm.data import JointData
 from bayesjm.data.design import Levels
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.hazard import cumulative_hazard
-from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import resolved_bounds
-from bayesjm.results.checks_common import Check, as_at_entry, some_draws, some_subjects
+from bayesjm.results.checks_common import MOST_SUBJECTS, Check, as_at_entry, sizes, some_draws, some_subjects
 from bayesjm.results.checks_event import EventLaw, residual_table
 from bayesjm.results.checks_score import (
     AXIS,
@@ -26,6 +25,7 @@ from bayesjm.results.checks_score import (
 )
 from bayesjm.results.cohort import require_event
 from bayesjm.results.scores import draw_scores
+from bayesjm.results.survival import relative_hazards
 from bayesjm.results.turnbull import turnbull
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def check_survival(
     *,
     by: str | None = None,
     draws: int = 200,
-    max_subjects: int | None = 10_000,
+    max_subjects: int | None = MOST_SUBJECTS,
     random_seed: Seed = None,
 ) -> Check:
     """Set the survival predicted from trajectories and covariates beside Turnbull's model-free estimate.
@@ -54,7 +54,7 @@ def check_survival(
     draws : int
         How many parameter draws and bootstrap samples make the 95% bands.
     max_subjects : int or None
-        A larger cohort is checked on a fixed random sample of this size.
+        A larger cohort is checked on a fixed random sample of this size, with a warning at the default.
     random_seed : int or Generator, optional
         For the bands.
 
@@ -95,7 +95,7 @@ def check_survival(
         model = {"predicted": predicted[:, k].mean(axis=0), "lower": lower, "upper": upper}
         curve = pd.DataFrame({"group": name, "time": times} | model | _observed(own, times, draws, rng))
         curves.append(curve[times <= own[np.isfinite(own)].max()])
-    return Check("survival", pd.DataFrame(rows), pd.concat(curves, ignore_index=True), data.n_subjects)
+    return Check("survival", pd.DataFrame(rows), pd.concat(curves, ignore_index=True), *sizes(data, fit))
 
 
 def _groups(
@@ -147,7 +147,7 @@ def _predicted(
     if structure.trajectories:
         given = observations.without_event() if arrays.entry is None else observations
         scores = draw_scores(structure, given, fit._point, parameters, rng)
-    relative = np.exp(log_relative_hazard(arrays.covariates, parameters, scores))
+    relative = relative_hazards(fit.info, arrays.covariates, parameters, scores)
 
     time, entry = times / structure.event.follow_up, arrays.bounds[:, 0]
     baseline = cumulative_hazard(spline, parameters.hazard, time, np.arange(spline.n_strata)[:, None])

@@ -12,18 +12,18 @@ import pandas as pd
 from bayesjm.checking import Seed, generator
 from bayesjm.data.records import Curves
 from bayesjm.errors import InputError
-from bayesjm.graph.hazard import integrate
-from bayesjm.graph.likelihood import latent_curve, log_relative_hazard
-from bayesjm.graph.observations import CurveArrays, Observations
+from bayesjm.graph.likelihood import latent_curve
+from bayesjm.graph.observations import CurveArrays
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Trajectory
-from bayesjm.results.checks_common import Check, as_at_entry, some_draws, some_subjects
+from bayesjm.results.checks_common import MOST_SUBJECTS, Check, as_at_entry, sizes, some_draws, some_subjects
+from bayesjm.results.predictive import fresh_scores
 from bayesjm.results.scores import draw_scores
 
 if TYPE_CHECKING:
     from bayesjm.results.record import Record
 
-_MOST_TIMES, _MOST_LAGS, _FEWEST_PAIRS, _SHAPES, _MOST_ROUNDS = 100, 10, 10, 8, 200
+_MOST_TIMES, _MOST_LAGS, _FEWEST_PAIRS, _SHAPES = 100, 10, 10, 8
 _QUANTILES = np.linspace(0.025, 0.975, 39)
 # Only large values of these speak against the model.
 _ONE_SIDED = ("mean_curve", "missed_component")
@@ -32,7 +32,7 @@ type Measures = dict[str, np.ndarray | float]
 
 
 def check_trajectories(
-    fit: "Record", *, draws: int = 400, max_subjects: int | None = 10_000, random_seed: Seed = None
+    fit: "Record", *, draws: int = 400, max_subjects: int | None = MOST_SUBJECTS, random_seed: Seed = None
 ) -> Check:
     """Compare the trajectories with replicates drawn from the fitted model.
 
@@ -57,7 +57,7 @@ def check_trajectories(
     draws : int
         The number of replicates. No two-sided p-value is below 2 / (draws + 1).
     max_subjects : int or None
-        A larger cohort is checked on a fixed random sample of this size.
+        A larger cohort is checked on a fixed random sample of this size, with a warning at the default.
     random_seed : int or Generator, optional
         For the replicates.
 
@@ -77,7 +77,7 @@ def check_trajectories(
     if observations.event is not None and observations.event.entry is None:
         observations = observations.without_event()
     given = draw_scores(structure, observations, fit._point, parameters, rng)
-    fresh = np.stack([_fresh_scores(observations, parameters[s], rng) for s in range(draws)])
+    fresh = fresh_scores(observations, parameters, rng)
 
     rows, curves = [], []
     for index, part in enumerate(structure.trajectories):
@@ -100,7 +100,7 @@ def check_trajectories(
             else:
                 p_value = _p_value(*values.T, one_sided=name in _ONE_SIDED)
                 rows.append({"trajectory": part.name, "statistic": name} | columns | {"p_value": p_value})
-    return Check("trajectories", pd.DataFrame(rows), pd.concat(curves, ignore_index=True), data.n_subjects)
+    return Check("trajectories", pd.DataFrame(rows), pd.concat(curves, ignore_index=True), *sizes(data, fit))
 
 
 def time_bins(time: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -177,21 +177,6 @@ class _Ruler:
             found |= {"missed_component": np.linalg.eigvalsh(shared)[-1], "lag_correlation": correlation[0]}
         found |= {"residual_variance": variance, "correlation": np.array(correlation)}
         return found | ({"residual_kurtosis": _standard_moment(unit, 4)} if self.part.family.has_unit else {})
-
-
-def _fresh_scores(observations: Observations, parameters: Parameters, rng: np.random.Generator) -> np.ndarray:
-    """Draw new subjects' scores; under delayed entry, of subjects who stay event-free until they enter."""
-    root, event = np.linalg.cholesky(parameters.score_covariance()), observations.event
-    scores = root @ rng.standard_normal((len(root), observations.n_subjects))
-    if event is not None and event.entry is not None:
-        before, waiting = integrate(event.entry, parameters.hazard)[0], np.arange(observations.n_subjects)
-        for _ in range(_MOST_ROUNDS):
-            risk = log_relative_hazard(event.covariates[:, waiting], parameters, scores[:, waiting])
-            waiting = waiting[rng.exponential(size=len(waiting)) < before[waiting] * np.exp(risk)]
-            if not len(waiting):
-                break
-            scores[:, waiting] = root @ rng.standard_normal((len(root), len(waiting)))
-    return scores
 
 
 def _standard_moment(values: np.ndarray, order: int) -> np.ndarray:

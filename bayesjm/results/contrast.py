@@ -12,14 +12,13 @@ from bayesjm.data import JointData
 from bayesjm.data.columns import column_key
 from bayesjm.data.files import Source
 from bayesjm.errors import InputError, unknown_name
-from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.graph.structure import Event
 from bayesjm.results.cohort import Cohort, NewTrajectories, checked_times, read_subjects, require_event
 from bayesjm.results.prediction import band, baseline_of, warn_past_follow_up
 from bayesjm.results.record import Record
 from bayesjm.results.summary import tail_probabilities
-from bayesjm.results.survival import QUANTITIES, Survival
+from bayesjm.results.survival import QUANTITIES, Survival, relative_hazards
 
 
 def contrast(
@@ -69,7 +68,7 @@ def contrast(
     # Subjects get random numbers of their own, or the doubt about their scores would not average out.
     for block, scores in cohort.scores(0 if random_seed is None else random_seed, common=False):
         for mean, (covariates, stratum) in zip(means, settings, strict=True):
-            relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
+            relative = relative_hazards(fit.info, covariates[:, block], cohort.draws, scores)
             curves = Survival(baseline, relative, stratum[block], np.zeros(relative.shape[1]))
             for k, values in curves.values(quantity, horizons):
                 mean[:, k] += values.sum(axis=1) / data.n_subjects

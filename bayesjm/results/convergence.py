@@ -1,5 +1,7 @@
 """Judge a fit, and say in plain words what is wrong and what to try."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -14,10 +16,13 @@ from bayesjm.results.summary import chain_diagnostics
 LARGEST_R_HAT, SMALLEST_ESS, LARGEST_DIVERGENT_SHARE = 1.01, 400, 0.001
 
 
-def alignment_free_diagnostics(structure: Structure, draws: Parameters) -> pd.DataFrame:
+def alignment_free_diagnostics(
+    structure: Structure, draws: Parameters, smoothing: dict[str, Any]
+) -> pd.DataFrame:
     """Give the worst diagnostics over curves that no alignment touches, so none can hide a second mode.
 
-    Survival is that of a subject with zero scores and average covariates.
+    Survival is that of a subject with zero scores and average covariates. ``smoothing`` holds the draws of
+    the smoothing values that were sampled, as `to_user_units` gives them.
     """
     curves = {}
     for i, part in enumerate(structure.trajectories):
@@ -33,6 +38,8 @@ def alignment_free_diagnostics(structure: Structure, draws: Parameters) -> pd.Da
         curves["survival"] = -cumulative_hazard(
             event.spline, draws.hazard, time, np.arange(event.spline.n_strata)[:, None]
         )
+    for name, each in smoothing.items():
+        curves |= {f"{name}[{k}]": v for k, v in each.items()} if isinstance(each, dict) else {name: each}
     rows = []
     for name, values in curves.items():
         found = chain_diagnostics(values)
@@ -49,16 +56,23 @@ def all_diagnostics(summary: pd.DataFrame, alignment_free: pd.DataFrame) -> pd.D
     )
 
 
-def sampling_findings(diagnostics: pd.DataFrame, n_divergent: int, n_transitions: int) -> list[Finding]:
-    """Report divergences, high R-hat and low effective sample sizes."""
+def sampling_findings(
+    diagnostics: pd.DataFrame, n_divergent: int, n_transitions: int, structure: Structure
+) -> list[Finding]:
+    """Report divergences, high R-hat and low effective sample sizes, with remedies that suit the model."""
     findings: list[Finding] = []
+    simpler = ""
+    if any(part.n_components > 1 for part in structure.trajectories):
+        simpler = ", or fewer components"
+    elif structure.event and structure.event.spline.knots:
+        simpler = ", or fewer hazard_knots"
     if n_divergent:
         serious = n_divergent > LARGEST_DIVERGENT_SHARE * n_transitions
         verdict = "The estimates may be biased." if serious else "So few (0.1% or less) rarely matter."
         findings.append((
             ConvergenceWarning if serious else BayesjmWarning,
             f"{n_divergent} of {n_transitions} transitions diverged: the sampler met a region that it "
-            f"could not follow. {verdict} Try target_accept=0.99, or fewer components.",
+            f"could not follow. {verdict} Try target_accept=0.99{simpler}.",
         ))  # fmt: skip
     # Written as negations, so that a NaN fails too.
     apart = diagnostics[~(diagnostics.r_hat <= LARGEST_R_HAT)]
@@ -66,8 +80,7 @@ def sampling_findings(diagnostics: pd.DataFrame, n_divergent: int, n_transitions
         findings.append((
             ConvergenceWarning,
             f"The chains disagree: R-hat is above {LARGEST_R_HAT} (up to {apart.r_hat.max():.3f}) for "
-            f"{name_some(apart.parameter)}. Do not report these estimates. Try more draws, or fewer "
-            "components.",
+            f"{name_some(apart.parameter)}. Do not report these estimates. Try more draws{simpler}.",
         ))  # fmt: skip
     sizes = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     if (few := ~(sizes >= SMALLEST_ESS)).any():
@@ -78,6 +91,18 @@ def sampling_findings(diagnostics: pd.DataFrame, n_divergent: int, n_transitions
             "more draws.",
         ))  # fmt: skip
     return findings
+
+
+def earlier_divergences(attempts: list[dict[str, Any]]) -> list[Finding]:
+    """Report the divergences of runs that were discarded for a longer one."""
+    if not (count := sum(each["n_divergent"] for each in attempts)):
+        return []
+    return [(
+        BayesjmWarning,
+        f"{count} of {sum(each['n_transitions'] for each in attempts)} transitions diverged in earlier, "
+        'discarded runs with longer steps (see fit.tables["attempts"]). The posterior has a tight corner, '
+        "which the run that is reported had to follow with smaller steps.",
+    )]  # fmt: skip
 
 
 def tie_findings(structure: Structure, draws: Parameters, centre: Parameters) -> list[Finding]:

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from bayesjm.checking import whole_number
 from bayesjm.data import JointData
+from bayesjm.data.order import id_order
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.likelihood import entry_logp
 from bayesjm.graph.observations import observe
@@ -53,7 +54,8 @@ def compute_log_likelihood(
     Returns
     -------
     Dataset
-        A variable for each kind, by chain, draw and subject.
+        A variable for each kind, by chain, draw and subject. In ``idata``, and in `loo`, the subjects are
+        in the order of their ids, so that fits of the same subjects compare whatever their files' order.
     """
     wanted = [kinds] if isinstance(kinds, str) else list(kinds)
     for kind in wanted:
@@ -69,8 +71,14 @@ def compute_log_likelihood(
     variables = {kind: (["subject"], values.reshape(shape)) for kind, values in terms.items()}
     found = tree.sampled(variables, {"subject": tree.labels(fit.data.ids)})
     for kind in terms:
-        fit.idata[GROUPS[kind]] = xr.DataTree(found[[kind]])
+        fit.idata[GROUPS[kind]] = xr.DataTree(_by_id(found[[kind]]))
     return found
+
+
+def _by_id(group: xr.Dataset) -> xr.Dataset:
+    """Put the subjects in the order of their ids, since ``arviz.compare`` pairs them by position."""
+    order = id_order(group["subject"].to_numpy())
+    return group if (np.diff(order) > 0).all() else group.isel(subject=order)
 
 
 def subject_terms(
@@ -126,7 +134,7 @@ def loo(fit: Record, *, kind: str = "joint", pointwise: bool = True) -> "ELPDDat
         )
     if missing := [each for each in ("joint", kind) if GROUPS[each] not in fit.idata.children]:
         compute_log_likelihood(fit, kinds=missing)
-    joint, target = (fit.idata[GROUPS[each]][each] for each in ("joint", kind))
+    joint, target = (_by_id(fit.idata[GROUPS[each]].to_dataset())[each] for each in ("joint", kind))
     # The joint term is what the subject added to the posterior, so it gives the weights for either kind.
     efficiency = _relative_efficiency(fit)
     log_weights, pareto_k = joint.azstats.psislw(r_eff=efficiency, dim=list(tree.SAMPLE))

@@ -11,7 +11,6 @@ from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
 from bayesjm.errors import ExtrapolationWarning, InputError, unknown_name
-from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.results import quantities
 from bayesjm.results.cohort import (
@@ -25,7 +24,7 @@ from bayesjm.results.cohort import (
 )
 from bayesjm.results.record import Record, _within
 from bayesjm.results.summary import tail_probabilities
-from bayesjm.results.survival import QUANTITIES, Baseline, Survival
+from bayesjm.results.survival import QUANTITIES, Baseline, Survival, relative_hazards
 
 
 def predict(
@@ -200,7 +199,7 @@ def survival_blocks(
     cohort = Cohort.of(fit, data, draws, known)
     baseline = baseline_of(cohort, extrapolate)
     for block, scores in cohort.scores(seed, common=common):
-        relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
+        relative = relative_hazards(fit.info, covariates[:, block], cohort.draws, scores)
         yield block, Survival(baseline, relative, stratum[block], start[block])
 
 

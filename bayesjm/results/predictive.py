@@ -1,14 +1,19 @@
 """Replicated cohorts, from the posterior and from the prior."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from scipy.special import wrightomega
 
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
+from bayesjm.errors import InputError
 from bayesjm.graph.arrays import map_arrays
+from bayesjm.graph.frailty import log_inflation
+from bayesjm.graph.hazard import integrate
 from bayesjm.graph.likelihood import combine, log_relative_hazard
-from bayesjm.graph.observations import covariate_arrays
+from bayesjm.graph.observations import Observations, observe
 from bayesjm.graph.parameters import Parameters, Smoothing, correlation_from
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.stiefel import draw_eigenvectors
@@ -19,6 +24,8 @@ from bayesjm.results.record import Record
 from bayesjm.results.scores import batches, evenly_spaced
 from bayesjm.results.survival import Baseline
 from bayesjm.splines.hazard import HazardSpline
+
+_MOST_ROUNDS = 200
 
 
 def sample_posterior_predictive(fit: Record, *, draws: int = 200, random_seed: Seed = None) -> xr.Dataset:
@@ -75,7 +82,6 @@ def draw_prior(
 ) -> tuple[Parameters, Smoothing]:
     """Draw ``n`` standardised values, along one leading axis, from the prior that the graph states."""
     means, eigenvectors, nuisances, h_means, h_eigenfunctions = [], [], [], [], []
-    sds, betas = [np.empty((n, 0))], [np.empty((n, 0))]
     for part in structure.trajectories:
         roughness, p = part.basis.roughness, part.n_components
         h_means.append(priors.mean_roughness.draw(rng, (n,)) ** -2)
@@ -85,26 +91,49 @@ def draw_prior(
         eigenvectors.append(draw_eigenvectors(rng, h_eigenfunctions[-1], roughness, p))
         own = [getattr(priors, each.prior).draw(rng, (n,)) for each in part.family.nuisance]
         nuisances.append(np.log(own).T.reshape(n, len(own)))
-        sds.append(-np.sort(-priors.score_sd.draw(rng, (n, p)), axis=1))
-        betas.append(priors.beta.draw(rng, (n, p)) / sds[-1][:, :1])
+    eigenvalue, effects = _draw_components(structure, priors, rng, n)
     correlation = beta = eta = hazard = h_hazard = None
     if len(structure.trajectories) > 1:
         coupling = priors.correlation.draw(rng, (n, len(structure.correlated_pairs[0])))
         correlation = correlation_from(coupling, tuple(structure.owner.tolist()))
     if event := structure.event:
-        beta, eta = np.hstack(betas), priors.eta.draw(rng, (n, len(event.scale)))
+        beta, eta = effects, priors.eta.draw(rng, (n, len(event.scale))) @ event.from_prior_scale.T
         hazard, h_hazard = _draw_hazard(event.spline, priors, rng, n)
     parameters = Parameters(
         tuple(means),
         tuple(eigenvectors),
         tuple(nuisances),
-        np.hstack(sds) ** 2,
+        eigenvalue,
         correlation,
         beta,
         eta,
         hazard,
     )
     return parameters, Smoothing(tuple(h_means), tuple(h_eigenfunctions), h_hazard)
+
+
+def _draw_components(
+    structure: Structure, priors: Priors, rng: np.random.Generator, n: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw d and β. The inflation's factor is at most 1, so it is the chance that a draw is kept."""
+    rate, kept, size = priors.inflation_rate(structure), np.empty((2, 0, structure.n_components)), n
+    for _ in range(_MOST_ROUNDS):
+        sds, betas = [np.empty((size, 0))], [np.empty((size, 0))]
+        for part in structure.trajectories:
+            sds.append(-np.sort(-priors.score_sd.draw(rng, (size, part.n_components)), axis=1))
+            betas.append(priors.beta.draw(rng, (size, part.n_components)) / sds[-1][:, :1])
+        drawn = np.stack([np.hstack(sds) ** 2, np.hstack(betas)])
+        if rate:
+            trial = Parameters((), (), (), drawn[0], beta=drawn[1])
+            drawn = drawn[
+                :, rate * log_inflation(trial, structure.score_information) < rng.exponential(size=size)
+            ]
+        kept, size = np.concatenate([kept, drawn], axis=1), min(4 * size, 100_000)
+        if kept.shape[1] >= n:
+            return kept[0, :n], kept[1, :n]
+    raise InputError(
+        "The prior for inflation leaves almost none of the prior for beta. Widen it, or narrow beta's."
+    )
 
 
 def _draw_hazard(
@@ -123,21 +152,14 @@ def replicate(
     structure: Structure, data: JointData, draws: Parameters, rng: np.random.Generator
 ) -> xr.Dataset:
     """Simulate the design of ``data`` once under each of a row of draws."""
-    count, p = draws.eigenvalue.shape
-    scores = rng.standard_normal((count, p, data.n_subjects))
-    if p:
-        scores = np.linalg.cholesky(draws.score_covariance()) @ scores
-    variables = {}
-    if (event := structure.event) and data.outcomes is not None:
-        covariates, stratum = covariate_arrays(event, data.table, data.ids)
-        baseline, entry = Baseline(event, draws.hazard, extrapolate=True), data.outcomes.entry
-        if p and entry.any():
-            spent = baseline.between(np.zeros(len(entry)), entry, stratum)
-            scores = _survivors(
-                rng, draws, scores, spent * np.exp(log_relative_hazard(covariates, draws, None))
-            )
-        relative = np.exp(log_relative_hazard(covariates, draws, scores))
-        variables["event_time"] = (["subject"], baseline.draw_times(rng, relative, stratum, entry)[None])
+    count, variables = len(draws.eigenvalue), {}
+    observations = observe(replace(structure, trajectories=()) if structure.event else structure, data)
+    scores = fresh_scores(observations, draws, rng)
+    if (event := structure.event) and (arrays := observations.event) and data.outcomes is not None:
+        relative = np.exp(log_relative_hazard(arrays.covariates, draws, scores))
+        baseline = Baseline(event, draws.hazard, extrapolate=True)
+        times = baseline.draw_times(rng, relative, arrays.stratum, data.outcomes.entry)
+        variables["event_time"] = (["subject"], times[None])
     for index, part in enumerate(structure.trajectories):
         curves, end = data.curves[part.name], tree.suffix(structure, index)
         design, values = part.design(curves.time), np.empty((count, len(curves.time)))
@@ -151,6 +173,18 @@ def replicate(
             values[batch] = part.family.draw(rng, latent, trials, list(each.nuisance[index].T[..., None]))
         variables[f"value{end}"] = ([f"observation{end}"], part.centre + part.scale * values[None])
     return tree.sampled(variables, {"subject": tree.labels(data.ids)})
+
+
+def fresh_scores(observations: Observations, draws: Parameters, rng: np.random.Generator) -> np.ndarray:
+    """Draw new subjects' scores for a row of draws; under delayed entry, of those who reach it event-free."""
+    (count, p), event = draws.eigenvalue.shape, observations.event
+    scores = rng.standard_normal((count, p, observations.n_subjects))
+    if p:
+        scores = np.linalg.cholesky(draws.score_covariance()) @ scores
+    if not p or event is None or event.entry is None:
+        return scores
+    spent = integrate(event.entry, draws.hazard)[0]
+    return _survivors(rng, draws, scores, spent * np.exp(log_relative_hazard(event.covariates, draws, None)))
 
 
 def _survivors(

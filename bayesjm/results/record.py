@@ -16,6 +16,7 @@ from bayesjm.graph.flat import unflatten
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.structure import Structure
+from bayesjm.inference.smoothing import HAZARD, LogTimeVariance
 from bayesjm.results import quantities, tree
 from bayesjm.results.convergence import all_diagnostics
 from bayesjm.results.storage import write_tree
@@ -49,6 +50,8 @@ class Record:
         self.info: dict[str, Any] = self._stored["info"]
         self.versions: dict[str, str] = self._stored["versions"]
         self._structure = Structure.from_dict(self._stored["structure"])
+        if (event := self._structure.event) and event.spline.in_log_time:
+            self.smoothing = self.smoothing | {HAZARD: LogTimeVariance(self.smoothing[HAZARD])}
 
     @cached_property
     def data(self) -> JointData:
@@ -115,7 +118,12 @@ class Record:
             logarithm) and each component's share of its trajectory's modelled variance.
         """
         if (errors := self._stored["standard_errors"]) is not None:
-            return wald_summary(quantities.scalars(self._structure, self._point), errors, level)
+            table = wald_summary(quantities.scalars(self._structure, self._point), errors, level)
+            # β is a ratio of two zeros for a component without variance.
+            for name in self.info.get("vanished", []):
+                rows = table["parameter"].isin([f"beta[{name}]", f"hazard_ratio[score {name}, per SD]"])
+                table.loc[rows, "estimate":] = np.nan
+            return table
         if level == 0.95:
             return self.tables["summary"].copy()
         return posterior_summary(quantities.scalars(self._structure, self._draws), level)

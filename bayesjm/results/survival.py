@@ -1,17 +1,35 @@
 """Survival curves under many draws at once: their values, areas, quantiles and event times."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import exprel
 
 from bayesjm.graph.hazard import integrate, invert_cumulative
+from bayesjm.graph.likelihood import combine, log_relative_hazard
+from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.structure import Event
 from bayesjm.results.scores import batches
 
 QUANTITIES = ("survival", "risk", "restricted_mean")
+
+
+def relative_hazards(
+    info: Mapping[str, Any], covariates: np.ndarray, draws: Parameters, scores: np.ndarray | None
+) -> np.ndarray:
+    """Give exp(ξ'β + Z'η) by draw and subject, for the fit whose ``info`` this is.
+
+    A hazard that was fitted to the scores' expectations has absorbed the usual doubt about them, so
+    only what a subject has beyond that is averaged over again.
+    """
+    if scores is not None and (absorbed := info.get("absorbed_variance")):
+        centre = scores.mean(axis=0)
+        variance = np.maximum(combine(draws.beta, scores - centre).var(axis=0), absorbed)
+        scores = centre + np.sqrt(1 - absorbed / variance) * (scores - centre)
+    return np.exp(log_relative_hazard(covariates, draws, scores))
 
 
 @dataclass(frozen=True)

@@ -44,10 +44,14 @@ def _gauss_legendre(breaks: np.ndarray, order: int) -> tuple[np.ndarray, np.ndar
 
 @cache
 def orthonormal_basis(size: int) -> Basis:
-    """Build the basis that spans ``size`` (q) cubic B-splines on equally spaced knots."""
-    breaks = np.linspace(0, 1, size - DEGREE + 1)
-    knots = np.pad(breaks, DEGREE, mode="edge")
-    raw = BSpline(knots, np.eye(size), DEGREE)
+    """Build the basis that spans ``size`` (q) cubic B-splines on equally spaced knots.
+
+    With fewer than four, it spans the lines or the parabolas.
+    """
+    degree = min(DEGREE, size - 1)
+    breaks = np.linspace(0, 1, size - degree + 1)
+    knots = np.pad(breaks, degree, mode="edge")
+    raw = BSpline(knots, np.eye(size), degree)
     nodes, weights = _gauss_legendre(breaks, DEGREE + 1)
     value, curvature = (raw(nodes, nu) * np.sqrt(weights)[:, None] for nu in (0, 2))
 
@@ -60,4 +64,4 @@ def orthonormal_basis(size: int) -> Basis:
         roughness[odd::2], vectors = eigh(bent.T @ bent, flat.T @ flat)
         columns[:, odd::2] = mirrored @ vectors
     roughness[:2] = 0
-    return Basis(BSpline(knots, columns * np.sign(columns[-1]), DEGREE), roughness)
+    return Basis(BSpline(knots, columns * np.sign(columns[-1]), degree), roughness)

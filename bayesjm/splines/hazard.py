@@ -143,6 +143,33 @@ class HazardSpline:
         return self._each_stratum(intercept), self._each_stratum(slope)
 
 
+def log_time_start(times: np.ndarray, entry: np.ndarray, knots: tuple[float, ...]) -> float:
+    """Give `HazardSpline.start` for a spline in log time, from the standardised bounds and entry times."""
+    if entry.all():
+        # Nobody was seen before the first entry, and a steep line there could give any total at all.
+        return float(min([entry.min(), *np.array(knots[:1]) / 2]))
+    times = np.concatenate([times, entry])
+    times = times[(times > 0) & np.isfinite(times)]
+    # A few times far below the rest, such as 0.0001 typed for 0, would lever the first slope.
+    if (first := 1 / last_ordinary(1 / times)) > 1.001 * times.min():
+        return float(min([first / 2, *np.array(knots[:1]) / 2]))
+    return float(1e-6 * times.min())
+
+
+def last_ordinary(times: np.ndarray) -> float:
+    """Give the largest time, or the one before a wide gap that only a few lie beyond.
+
+    The gap must double the time, and on the log scale be twice as wide as the rest of the top tenth, which
+    the end of even a heavy tail seldom is.
+    """
+    logs = np.log(np.sort(times[times > 0]))
+    for count in range(min(len(logs) // 10, max(2, len(logs) // 50)), 0, -1):
+        rest = logs[:-count]
+        if logs[-count] - rest[-1] > max(np.log(2), 2 * (rest[-1] - rest[-max(10, len(logs) // 10) :][0])):
+            return float(np.sort(times)[-count - 1])
+    return float(times.max())
+
+
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.lexsort(rows.T[::-1])
     fresh = np.ones(len(rows), bool)

@@ -1,0 +1,55 @@
+"""The part of the risk ξ'β that the trajectories leave unmeasured, which acts as a frailty.
+
+The data fix the effects averaged over it. The effects given the scores are larger by a factor, the
+inflation, along a ridge that a spline in log time leaves nearly free. The ridge flattens and widens as it
+goes, so both posterior means and maxima overshoot unless something leans against it.
+"""
+
+import numpy as np
+
+from bayesjm.graph.arrays import Array, namespace
+from bayesjm.graph.parameters import Parameters
+from bayesjm.graph.structure import Structure
+
+#: The variance of the logarithm of an exponential time: the noise that is the event's own.
+EVENT_VARIANCE = np.pi**2 / 6
+#: The weight of `log_inflation` as a penalty. 1.5 cancels the bias that the ridge's curvature gives a maximum.
+PENALTY_RATE = 2.0
+
+
+def unseen_risk(beta: Array, eigenvalue: Array, strength: Array) -> Array:
+    """Give the rough variance of ξ'β given the trajectory, over that of a log exponential time."""
+    return (beta**2 * eigenvalue / (1 + eigenvalue * strength)).sum(axis=-1) / EVENT_VARIANCE
+
+
+def log_inflation(parameters: Parameters, information: Array) -> Array:
+    """Give the inflation's logarithm; ``information`` is `Structure.score_information`."""
+    unseen = unseen_risk(parameters.beta, parameters.eigenvalue, information)
+    return namespace(unseen).log1p(unseen) / 2
+
+
+def has_ridge(structure: Structure) -> bool:
+    """Tell whether the model leans against the inflation."""
+    parts, event = structure.trajectories, structure.event
+    return bool(event and event.spline.in_log_time and parts and parts[0].information is not None)
+
+
+def inflation_penalty(structure: Structure, parameters: Parameters) -> float:
+    """Give what maximum likelihood pays for the inflation."""
+    if not has_ridge(structure):
+        return 0.0
+    return float(PENALTY_RATE * log_inflation(parameters, structure.score_information))
+
+
+def inflation_derivatives(
+    structure: Structure, sd: np.ndarray, gamma: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the gradient and Hessian of `inflation_penalty` in √d and γ = β √d, end to end."""
+    information = structure.score_information
+    left = 1 / (1 + information * sd**2)
+    slope, bend = -2 * information * sd * left**2, 2 * information * left**2 * (3 - 4 * left)
+    total = EVENT_VARIANCE + left @ gamma**2
+    gradient = np.concatenate([gamma**2 * slope, 2 * gamma * left]) / total
+    mixed = np.diag(2 * gamma * slope)
+    hessian = np.block([[np.diag(gamma**2 * bend), mixed], [mixed, np.diag(2 * left)]]) / total
+    return PENALTY_RATE / 2 * gradient, PENALTY_RATE / 2 * (hessian - np.outer(gradient, gradient))
