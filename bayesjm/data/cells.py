@@ -52,7 +52,22 @@ def label(value: object) -> str:
         return str(int(value))
     if isinstance(value, datetime.datetime):
         return value.replace(tzinfo=None).isoformat(sep=" ").removesuffix(" 00:00:00")
+    if isinstance(value, datetime.timedelta):
+        return clock_text(value.total_seconds())
     return value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
+
+
+def clock_text(seconds: float) -> str:
+    """Spell a time of day, or a length of time, as hours, minutes and seconds."""
+    whole, milliseconds = divmod(round(abs(seconds) * 1_000), 1_000)
+    text = f"{'-' * (seconds < 0)}{whole // 3_600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+    return f"{text}.{milliseconds:03}000" if milliseconds else text
+
+
+def numeric_codes(codes: Iterable[str | float]) -> list[float]:
+    """Return those codes for missing values that are numbers."""
+    texts = [label(code).strip() for code in codes]
+    return [float(text) for text in texts if re.fullmatch(r"[-+]?\d+(\.\d+)?", text)]
 
 
 def natural_key(text: str) -> tuple[str, str]:
@@ -113,7 +128,9 @@ def parse_numbers(
         values[~native], bad[~native] = _parse_text(_arrow_text(column[~native]), decimals, codes)
     else:
         values, bad = _parse_text(_arrow_text(column), decimals, codes)
-    if numeric := [float(code) for code in codes if re.fullmatch(r"[-+]?\d+(\.\d+)?", code)]:
+    if numeric := numeric_codes(codes):
+        if column.dtype == np.float32:  # in which 99.9 is another number
+            numeric = [float(np.float32(code)) for code in numeric if abs(code) < 1e38]
         values[np.isin(values, numeric)] = np.nan
     return values, bad
 

@@ -65,7 +65,7 @@ def check(
     return describe(reading) | {"coefficients": coefficients, "problems": list(problems)}
 
 
-def as_text(report: dict[str, Any]) -> str:
+def as_text(report: dict[str, Any], *, n_warnings: int = 0) -> str:
     """Write the result of `check` for a person to read."""
     lines = [f"Subjects: {report['subjects']:,}"]
     if lost := sum(report["left_out_by_landmark"].values()):
@@ -83,7 +83,10 @@ def as_text(report: dict[str, Any]) -> str:
     if report["ignored_columns"]:
         lines.append(f"Ignored columns: {name_some(report['ignored_columns'], 30)}")
     count = len(report["problems"])
-    lines += ["", f"{count} problem{'s' if count > 1 else ''}:" if count else "No problems found."]
+    verdict = "No problems found."
+    if n_warnings:
+        verdict = f"The data can be fitted, but read the {n_warnings} warning{'s' * (n_warnings > 1)} above."
+    lines += ["", f"{count} problem{'s' if count > 1 else ''}:" if count else verdict]
     return "\n".join(lines + [f"- {problem}" for problem in report["problems"]])
 
 

@@ -11,6 +11,7 @@ from bayesjm.data.cells import MISSING, distinct_text, label
 from bayesjm.errors import InputError
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_LAST_SECOND = 253_402_300_799  # of the year 9999
 _SPREADSHEET_EPOCH = 25_569  # the serial number of 1 January 1970
 _SERIALS = (20_000, 60_000)  # 1954 to 2064
 _MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september"]
@@ -21,6 +22,7 @@ _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)[-/.](\d\d?){_CLOCK}")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{{4}}|\d\d){_CLOCK}")
 _DAY_NAME = re.compile(rf"(\d\d?)[-/. ]*([a-z]{{3,9}})[-/., ]*(\d{{4}}|\d\d){_CLOCK}")
 _NAME_DAY = re.compile(rf"([a-z]{{3,9}})[-/. ]+(\d\d?)[-/, ]+(\d{{4}}|\d\d){_CLOCK}")
+_HOURS = re.compile(r"(-?)(\d{1,6}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _FORMS = (_YEAR_FIRST, _YEAR_LAST, _DAY_NAME, _NAME_DAY)
 
 
@@ -60,15 +62,27 @@ def parse_dates(
     rest = np.flatnonzero(np.isnan(days) & ~blank)
     if dayfirst is None:
         dayfirst = _day_comes_first([texts[i] for i in rest])
+        _refuse_short_year_first([texts[i] for i in rest], dayfirst)
     days[rest] = [_usual(texts[i], dayfirst) for i in rest]
     days[blank] = np.nan
     return days[codes], (np.isnan(days) & ~blank)[codes]
 
 
+def parse_clock_times(column: pd.Series) -> np.ndarray:
+    """Read hours:minutes:seconds as days, with NaN for any other cell."""
+    codes, texts = distinct_text(column)
+    days = [
+        (-1 if m[1] else 1) * (int(m[2]) * 3_600 + int(m[3]) * 60 + float(m[4])) / 86_400 if m else np.nan
+        for m in map(_HOURS.fullmatch, texts)
+    ]
+    return np.array(days)[codes]
+
+
 def format_dates(days: np.ndarray) -> np.ndarray:
     """Write days since 1970 as year-month-day text, with None for NaN."""
     codes, distinct = pd.factorize(days)
-    texts = [label(_EPOCH + datetime.timedelta(seconds=round(day * 86_400))) for day in distinct]
+    seconds = np.minimum(np.round(distinct * 86_400), _LAST_SECOND)
+    texts = [label(_EPOCH + datetime.timedelta(seconds=second)) for second in seconds]
     return np.array([*texts, None], dtype=object)[codes]
 
 
@@ -85,6 +99,18 @@ def _day_comes_first(texts: list[str]) -> bool:
             "Set the option dayfirst (--dayfirst or --no-dayfirst)."
         )
     return bool(day_first)
+
+
+def _refuse_short_year_first(texts: list[str], dayfirst: bool) -> None:
+    """Stop at 24-01-30, 24-01-31, ...: with the year last they are dates too, but years apart."""
+    short = [m for m in map(_YEAR_LAST.fullmatch, texts) if m and len(m[3]) == 2]
+    last = np.array([_usual(m[0], dayfirst) for m in short])
+    first = np.array([_usual(f"20{m[1]}-{m[2]}-{m[3]}", dayfirst) for m in short])
+    if short and 4 * np.ptp(first) < np.ptp(last):  # false if either reading has an impossible date
+        raise InputError(
+            f"the date {short[0][0]} could have its year first or last. Set the option date_format (such as "
+            "'%y-%m-%d') if it is first, or dayfirst if it is last."
+        )
 
 
 def _formatted(text: str, date_format: str | None) -> float:
@@ -115,6 +141,8 @@ def _usual(text: str, dayfirst: bool) -> float:
         month = next((str(i) for i, name in enumerate(_MONTHS, 1) if name.startswith(month)), "0")
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     hour, minute, second = (float(part or 0) for part in match.groups()[3:6])
+    if second >= 61 or (match[7] and hour > 12):
+        return np.nan
     if match[7]:
         hour = hour % 12 + (12 if match[7] == "pm" else 0)
     try:

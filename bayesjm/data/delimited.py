@@ -7,7 +7,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import pandas as pd
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from bayesjm.data.columns import column_key
-from bayesjm.data.limits import check_limit
+from bayesjm.data.limits import LIMITS, check_limit
 from bayesjm.data.options import Options
 from bayesjm.errors import DataWarning, InputError, name_some
 
@@ -27,7 +27,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BATCH = 100_000
+_BATCH_CELLS = 500_000
+_LONGEST_LINE = 4_000_000
+_HEAD_BYTES = 200_000
+_MOST_GAPS = 10_000_000
 
 
 def read_delimited(raw: bytes, where: str, options: Options, key: str | None) -> tuple[pd.DataFrame, str]:
@@ -39,21 +42,24 @@ def read_delimited(raw: bytes, where: str, options: Options, key: str | None) ->
         raw = re.sub(rb"(?m)^```\w*$", b"", raw)
     line_count = raw.count(b"\n")
     check_limit("rows", line_count - 1)
-    lines = [
-        line.decode() for line in itertools.islice(io.BytesIO(raw), HEAD_ROWS + (options.header_row or 0))
-    ]
+    lines = _head(raw, options.header_row or 0, where)
     if not any(line.strip() for line in lines):
         raise InputError(f"{where.capitalize()} is empty.")
+    delimiter = _delimiter(lines, options, key)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        delimiter = _delimiter(lines, options, key)
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
     except csv.Error as error:
-        raise InputError(f"{where.capitalize()} cannot be read as delimited text: {error}.") from None
+        raise _unparsed(error, where, reader.line_num) from None
+    check_limit("columns", max(map(len, rows)))
     top = find_header(rows, where, options, key)
     header = rows[top]
-    check_limit("columns", len(header))
+    if not header:
+        raise InputError(
+            f"Row {top + 1} of {where} is empty, so it cannot be the header (option header_row)."
+        )
     check_limit("cells", len(header) * line_count)
+    check_sparseness(line_count, len(header), len(raw), where)
     body = memoryview(raw)[sum(len(line.encode()) for line in lines[: ends[top]]) :]
     cells = _regular_rows(body, delimiter, len(header))
     if cells is None:
@@ -61,6 +67,15 @@ def read_delimited(raw: bytes, where: str, options: Options, key: str | None) ->
     frame = cells.to_pandas(types_mapper=pd.ArrowDtype)
     frame.columns, frame.index = header, pd.RangeIndex(top + 2, top + 2 + len(frame))
     return frame, delimiter
+
+
+def check_sparseness(rows: int, columns: int, stored: int, where: str) -> None:
+    """Refuse a small file that spans a vast table, given the most cells that it can have stored."""
+    if rows * columns > max(_MOST_GAPS, 20 * stored):
+        raise InputError(
+            f"{where.capitalize()} spans {rows:,} rows and {columns:,} columns but is nearly empty, which is "
+            f"past the limit of {_MOST_GAPS:,} cells for such a table. Delete stray cells and empty rows."
+        )
 
 
 def find_header(rows: Sequence[Sequence[object]], where: str, options: Options, key: str | None) -> int:
@@ -80,6 +95,34 @@ def find_header(rows: Sequence[Sequence[object]], where: str, options: Options, 
     return next(iter([i for i in named if i in full] or named or unnamed_first[-1:] or full))
 
 
+def _head(raw: bytes, header_row: int, where: str) -> list[str]:
+    """Return the lines in which to look for the header: fewer of them if they are very long."""
+    lines, size = [], 0
+    for line in itertools.islice(_lines(raw, where), HEAD_ROWS + header_row):
+        lines.append(line)
+        size += len(line)
+        if size > _HEAD_BYTES and len(lines) >= header_row + 20:
+            break
+    return lines
+
+
+def _lines(raw: bytes | memoryview, where: str) -> Iterator[str]:
+    stream = io.BytesIO(raw)
+    while line := stream.readline(_LONGEST_LINE + 1):
+        if len(line) > _LONGEST_LINE:
+            raise InputError(f"{where.capitalize()} has a line past the limit of {_LONGEST_LINE:,} bytes.")
+        yield line.decode()
+
+
+def _unparsed(error: csv.Error, where: str, row: int) -> InputError:
+    if "field limit" in str(error):
+        return InputError(
+            f"{where.capitalize()} has a cell past the limit of {csv.field_size_limit():,} characters near "
+            f"row {row}. Look for an unclosed quote, or set the option delimiter."
+        )
+    return InputError(f"{where.capitalize()} has a stray or unclosed quote in row {row}.")
+
+
 def _utf8(raw: bytes, where: str, encoding: str | None) -> bytes:
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4_096]
@@ -92,8 +135,8 @@ def _utf8(raw: bytes, where: str, encoding: str | None) -> bytes:
         return raw.decode(name).encode()
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Usual ones are utf-8, cp1252 and cp1250.") from None
-    except UnicodeDecodeError as error:
-        row = raw.count(b"\n", 0, error.start) + 1
+    except UnicodeError as error:
+        row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
     # A few accents among plain letters are Western European; other scripts come as runs of high bytes.
     foreign = rb"[\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]|[\x00-\x08]"
     if marked is None and encoding is None and not re.search(foreign, raw):
@@ -126,8 +169,13 @@ def _delimiter(lines: list[str], options: Options, key: str | None) -> str:
 
     def merit(delimiter: str) -> tuple[int, int]:
         """Rate a separator by the width of a header that names the key, then by rows of equal width."""
-        rows = list(csv.reader(filter(str.strip, lines), delimiter=delimiter, skipinitialspace=True))
+        try:
+            rows = list(csv.reader(filter(str.strip, lines), delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:  # under the wrong separator, a long line is one overlong cell
+            return 0, 0
         width, agreeing = Counter(map(len, rows)).most_common(1)[0]
+        if width > LIMITS["columns"][0]:
+            return width, agreeing  # too wide to be worth searching
         wanted = column_key(key or "")
         named = any(wanted in map(column_key, row) for row in rows if key and len(row) >= width)
         return (named * width, agreeing) if width > 1 else (0, 0)
@@ -159,7 +207,7 @@ def _regular_rows(body: memoryview, delimiter: str, width: int) -> pa.Table | No
 
 
 def _irregular_rows(body: memoryview, delimiter: str, header: list[str], first: int, where: str) -> pa.Table:
-    text = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
+    text = _lines(body, where)
     padded_quote = re.compile(f'" +(?={re.escape(delimiter)}|$)')
     lines = (line.strip() if delimiter == " " else padded_quote.sub('"', line) for line in text)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
@@ -170,7 +218,7 @@ def _irregular_rows(body: memoryview, delimiter: str, header: list[str], first: 
     try:
         while True:
             rows = []
-            for row in itertools.islice(reader, _BATCH):
+            for row in itertools.islice(reader, _BATCH_CELLS // width):
                 number += 1
                 if len(row) != width:
                     if "".join(row[width:]).strip():
@@ -182,8 +230,8 @@ def _irregular_rows(body: memoryview, delimiter: str, header: list[str], first: 
             if not rows:
                 break
             batches.append(pa.record_batch(list(map(list, zip(*rows, strict=True))), schema=schema))
-    except csv.Error:
-        raise InputError(f"{where.capitalize()} has a stray or unclosed quote in row {number + 1}.") from None
+    except csv.Error as error:
+        raise _unparsed(error, where, number + 1) from None
     if long:
         raise InputError(
             f"{where.capitalize()} has more cells than its header ({width}) in rows {name_some(long)}. Quote "

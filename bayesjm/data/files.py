@@ -1,26 +1,27 @@
 """Open a file or a DataFrame as a table."""
 
-import gzip
 import os
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesjm.data import formats
 from bayesjm.data.cells import Decimals, distinct_text, find_decimals, is_blank, label
 from bayesjm.data.columns import tidy_name
 from bayesjm.data.delimited import read_delimited
-from bayesjm.data.limits import LIMITS, check_limit
-from bayesjm.data.options import Options
+from bayesjm.data.formats.common import Labels, unpacked
+from bayesjm.data.limits import check_limit
+from bayesjm.data.missing import check_columns
+from bayesjm.data.options import Missing, Options
 from bayesjm.data.table import Table
 from bayesjm.errors import InputError, name_some
 
 type Source = pd.DataFrame | str | os.PathLike[str]
 
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_STATISTICAL = {".sav": "sav", ".zsav": "sav", ".por": "por", ".dta": "dta", ".sas7bdat": "sas7bdat"}
+_STATISTICAL[".xpt"] = "xport"
 
 
 def read_table(
@@ -33,7 +34,7 @@ def read_table(
     decimal: str | None = None,
     header_row: int | None = None,
     dayfirst: bool | None = None,
-    missing: list[str | float] | None = None,
+    missing: Missing | None = None,
 ) -> pd.DataFrame:
     """Read one table the way `JointData` would, to look at it or change it first.
 
@@ -54,11 +55,12 @@ def read_table(
     given = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header_row": header_row}
     options = Options.checked(given | {"sheet": sheet, "dayfirst": dayfirst, "missing": missing})
     table = open_table(source, "the table", options, key=id, sheet=sheet)
+    check_columns(options, table.frame)
     kept = table.find(id) if id else None
     columns = {}
     for name in table.frame:
         if name == kept:
-            codes, texts = distinct_text(table.frame[name])
+            codes, texts = distinct_text(table.id_cells(name))
             columns[name] = np.where(texts == "", None, texts)[codes]  # type: ignore[call-overload]
         else:
             columns[name] = table.covariate(name)
@@ -89,7 +91,7 @@ def open_table(
     sheet, role : optional
         The sheet asked for, and the name of the one to take if none was.
     """
-    labels: dict[str, dict[Any, str]] = {}
+    labels: Labels = {}
     usual: str | None = "."
     if isinstance(source, pd.DataFrame):
         frame = _numbered(source)
@@ -110,50 +112,58 @@ def open_table(
         )
     check_limit("rows", len(frame))
     check_limit("columns", frame.shape[1])
+    _refuse_odd_types(frame, where)
     frame = _without_empty_rows(_named(frame, where))
     if options.decimal:
         decimals = Decimals(options.decimal, stated=True)
     else:
         decimals = find_decimals((frame[name] for name in frame), default=usual)
-    return Table(frame, where, options, decimals, labels)
+    return Table(frame, where, options, decimals, {tidy_name(name): labels[name] for name in labels})
 
 
 def _read_file(
     path: Path, where: str, options: Options, key: str | None, sheet: str | int | None, role: str | None
-) -> tuple[pd.DataFrame, dict[str, dict[Any, str]], str | None]:
+) -> tuple[pd.DataFrame, Labels, str | None]:
     """Return the cells, their value labels, and the decimal mark that the format makes usual."""
     suffix = path.suffix.lower()
     check_limit("bytes", path.stat().st_size)
     with path.open("rb") as file:
         start = file.read(4)
-        # Content decides where it can: programs export tab-separated text under the name .xls.
-        if start in _WORKBOOK_STARTS:
-            return formats.read_excel(path, where, options, key=key, sheet=sheet, role=role), {}, "."
-        if start == b"PAR1":
-            return _numbered(formats.read_parquet(path)), {}, "."
-        if suffix in formats.STATISTICAL:
-            frame, labels = formats.read_statistical(path, options.encoding)
-            return _numbered(frame), labels, "."
-        if suffix in (".rda", ".rdata", ".rds"):
-            return (
-                _numbered(formats.read_r(path, where, encoding=options.encoding, sheet=sheet, role=role)),
-                {},
-                ".",
-            )
-        raw = _gunzip(path) if start.startswith(b"\x1f\x8b") else start + file.read()
-    frame, delimiter = read_delimited(raw, where, options, key)
+    # Content decides where it can: programs export tab-separated text under the name .xls.
+    if start in _WORKBOOK_STARTS:
+        from bayesjm.data.formats.workbooks import read_workbook
+
+        return read_workbook(path, where, options, key=key, sheet=sheet, role=role), {}, "."
+    if start == b"PAR1":
+        from bayesjm.data.formats.parquet import read_parquet
+
+        return _numbered(read_parquet(path)), {}, "."
+    if suffix in _STATISTICAL:
+        from bayesjm.data.formats.statistical import read_statistical
+
+        frame, labels = read_statistical(path, _STATISTICAL[suffix], where, options.encoding)
+        return _numbered(frame), labels, "."
+    if suffix in (".rda", ".rdata", ".rds"):
+        from bayesjm.data.formats.r import read_r
+
+        frame, labels = read_r(path, where, encoding=options.encoding, key=key, sheet=sheet, role=role)
+        return _numbered(frame), labels, "."
+    frame, delimiter = read_delimited(unpacked(path), where, options, key)
     # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
     return frame, {}, None if delimiter == ";" else "."
 
 
-def _gunzip(path: Path) -> bytes:
-    parts, size = [], 0
-    with gzip.open(path) as file:
-        while size <= LIMITS["bytes"][0] and (part := file.read(1 << 24)):
-            parts.append(part)
-            size += len(part)
-    check_limit("bytes", size)
-    return b"".join(parts)
+def _refuse_odd_types(frame: pd.DataFrame, where: str) -> None:
+    """Refuse cells that are not single numbers, texts or dates, such as a Parquet file's lists."""
+    for name, column in frame.items():
+        nested = isinstance(column.dtype, pd.ArrowDtype) and column.dtype.pyarrow_dtype.num_fields
+        kinds = set(map(type, column)) if column.dtype == object or nested else {column.dtype.type}
+        for kind in kinds:
+            if kind.__hash__ is None or issubclass(kind, complex | np.complexfloating):
+                raise InputError(
+                    f"Column {label(name)!r} of {where} has cells of the type {kind.__name__}. Convert it to "
+                    "numbers, text or dates, or drop it."
+                )
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:

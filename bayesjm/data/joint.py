@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from bayesjm.data.describe import describe
 from bayesjm.data.files import Source
 from bayesjm.data.landmark import count_left_out
-from bayesjm.data.options import Options
+from bayesjm.data.options import Missing, Options
 from bayesjm.data.reading import Reading, Trajectories, at_landmark, check_enough, read_data
 from bayesjm.data.records import Curves, Outcomes
 from bayesjm.errors import DataWarning, InputError
@@ -78,8 +78,11 @@ class JointData:
         Keep the trajectory up to this time and count the event from it, among those still at risk.
     straddling : {"drop", "keep"}, optional
         What happens to an event whose interval contains the landmark; it is dropped by default.
-    missing : list, optional
-        Further codes for a missing value, such as ``[-99, "refused"]``.
+    missing : dict or list, optional
+        Further codes for a missing value, by column: ``{"age": [99], "mood": [-9, "refused"]}``. A list, or
+        the key ``"*"``, is for every column but the ids and the trajectory's times; it is refused where it
+        could be a real event time. A likely code that is not declared draws a warning, unless its column
+        is given an empty list.
     encoding, delimiter, decimal, header_row : optional
         For text files, where they cannot be detected. `header_row` counts from 1.
     sheet, subjects_sheet : str or int, optional
@@ -144,7 +147,7 @@ class JointData:
         transform: ByName[str] | None = None,
         landmark: float | None = None,
         straddling: str | None = None,
-        missing: list[str | float] | None = None,
+        missing: Missing | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,

@@ -4,12 +4,17 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from bayesjm.data.columns import column_key
 from bayesjm.errors import InputError, unknown_name
 
+type Missing = list[str | float] | dict[str, list[str | float]]
+
+EVERY_COLUMN = "*"
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 TRANSFORMS = ("none", "log", "log_half", "log1p", "log_positive", "sqrt", "use")
 _CHOICES = {
@@ -35,7 +40,7 @@ _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "days": ((int,), "a whole number above 0"),
     "header_row": ((int,), "a whole number above 0"),
     "landmark": ((int, float), "a number from 0 up"),
-    "missing": ((str, int, float), "a list of codes"),
+    "missing": ((str, int, float), "a list of codes, or such a list for each column"),
     "sheet": ((str, int), "a name or a position from 1"),
     "subjects_sheet": ((str, int), "a name or a position from 1"),
     "time_scale": ((int, float), "a number above 0"),
@@ -72,7 +77,7 @@ class Options:
     transform: Any = None
     landmark: float | None = None
     straddling: str | None = None
-    missing: list[str | float] = field(default_factory=list)
+    missing: Missing = field(default_factory=list)
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -84,8 +89,6 @@ class Options:
     def checked(cls, given: Mapping[str, Any]) -> "Options":
         """Check options by name, type and range; None stands for the default."""
         plain = {name: _plain(value) for name, value in given.items() if value is not None}
-        if not isinstance(plain.get("missing", []), list):
-            plain["missing"] = [plain["missing"]]
         for name, value in plain.items():
             if name not in cls.__dataclass_fields__:
                 raise unknown_name("data option", name, cls.__dataclass_fields__)
@@ -111,6 +114,27 @@ class Options:
             return value.get(trajectory, self.__dataclass_fields__[option].default)
         return value
 
+    @property
+    def shared_codes(self) -> list[str | float]:
+        """The codes for a missing value that were given for every column."""
+        return self.missing.get(EVERY_COLUMN, []) if isinstance(self.missing, dict) else self.missing
+
+    def own_codes(self, *names: str) -> list[str | float] | None:
+        """Return the codes that were given for a column under any of its names; None if it was not named."""
+        lists = [self._codes_by_key[key] for key in map(column_key, names) if key in self._codes_by_key]
+        return [code for codes in lists for code in codes] if lists else None
+
+    def codes(self, *names: str, shared: bool = True) -> list[str | float]:
+        """Return a column's own codes for a missing value and, if `shared`, those for every column."""
+        return (self.own_codes(*names) or []) + (self.shared_codes if shared else [])
+
+    @cached_property
+    def _codes_by_key(self) -> dict[str, list[str | float]]:
+        by_key: dict[str, list[str | float]] = {}
+        for name, codes in self.missing.items() if isinstance(self.missing, dict) else ():
+            by_key.setdefault(column_key(name), []).extend(codes)
+        return by_key
+
     def to_dict(self) -> dict[str, Any]:
         """Return the options that are set, as values that JSON and TOML can hold."""
         return {name: value for name, value in asdict(self).items() if value is not None and value != []}
@@ -119,7 +143,7 @@ class Options:
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | range):
         return [_plain(item) for item in value]
     if hasattr(value, "isoformat"):  # TOML reads origin = 2020-01-01 as a date
         return value.isoformat()
@@ -127,13 +151,21 @@ def _plain(value: Any) -> Any:
 
 
 def _checked(name: str, value: Any) -> Any:
+    if name == "missing":
+        return (
+            {key: _codes(item) for key, item in value.items()} if isinstance(value, dict) else _codes(value)
+        )
     if isinstance(value, dict) and name in (*PER_TRAJECTORY, "wide_times"):
         return {key: _checked_one(name, item) for key, item in value.items()}
-    if isinstance(value, list) and name in ("value", "missing"):
+    if isinstance(value, list) and name == "value":
         return [_checked_one(name, item) for item in value]
     if name == "wide_times":
         raise InputError(f"The option wide_times must be {_KINDS[name][1]}, not {value!r}.")
     return _checked_one(name, value)
+
+
+def _codes(given: Any) -> list[str | float]:
+    return [_checked_one("missing", code) for code in (given if isinstance(given, list) else [given])]
 
 
 def _checked_one(name: str, value: Any) -> Any:

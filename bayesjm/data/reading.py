@@ -15,11 +15,13 @@ from bayesjm.data.dates import looks_like_dates, parse_dates
 from bayesjm.data.files import Source, open_table
 from bayesjm.data.ids import match_ids, refuse_repeats, refuse_totals, unmatched
 from bayesjm.data.limits import check_limit
+from bayesjm.data.missing import check_columns, review_event_times, review_values
 from bayesjm.data.options import PER_TRAJECTORY, Options
 from bayesjm.data.outcomes import outcome_columns, read_outcomes
 from bayesjm.data.problems import Problems
 from bayesjm.data.records import Curves, Outcomes
 from bayesjm.data.repeated import changing, one_row_each
+from bayesjm.data.spellings import review_levels
 from bayesjm.data.table import Table
 from bayesjm.data.trajectories import Layout, find_layout, read_curves
 from bayesjm.errors import InputError, unknown_name
@@ -74,6 +76,10 @@ def read_data(
     if subjects is not None:
         with problems.collect():
             people, reading.ids = _open_subjects(subjects, options, problems)
+    # New subjects are read with the options of a fit, and need not have every column that its tables had.
+    if outcomes and not problems:
+        with problems.collect():
+            check_columns(options, _column_names(longs, people, options))
     if people is None:
         reading.ids = _all_ids(longs)
     with problems.collect():
@@ -100,6 +106,8 @@ def read_data(
     reading.table = pd.DataFrame(index=pd.RangeIndex(len(reading.ids)))
     if people is not None:
         if outcomes:
+            with problems.collect():
+                review_event_times(people, _event_time_columns(people))
             reading.outcomes = read_outcomes(people, reading.ids, origin_dates, problems)
         reading.table = _covariates(people, options, problems)
     kept = {column_key(name) for name in reading.table}
@@ -169,6 +177,20 @@ def _open_subjects(source: Source, options: Options, problems: Problems) -> tupl
     return replace(table, frame=table.frame.drop(columns=column)), ids
 
 
+def _column_names(longs: list[_Long], people: Table | None, options: Options) -> list[str]:
+    """List everything that the option missing may name."""
+    names = [] if people is None else [*people.frame, options.subjects_id or options.id]
+    for long in longs:
+        names += [*long.table.frame, *(name for each in long.layouts for name in (each.name, each.stem))]
+    return names
+
+
+def _event_time_columns(people: Table) -> list[str]:
+    named = outcome_columns(people.options)
+    times = [name for option, name in named.items() if option not in ("event", "censored")]
+    return [column for name in times if (column := people.find(name)) is not None]
+
+
 def _all_ids(longs: list[_Long]) -> np.ndarray:
     """Gather the ids of every trajectory table, sorted so that the order of rows does not matter."""
     ids = np.empty(0, dtype=object)
@@ -229,7 +251,11 @@ def _covariates(people: Table, options: Options, problems: Problems) -> pd.DataF
     for name in people.frame:
         if column_key(name) not in taken:
             with problems.collect():
-                columns[name] = people.covariate(name)
+                columns[name] = values = people.covariate(name)
+                if values.dtype == object:
+                    review_levels(name, people.where, values)
+                else:
+                    review_values(people, [name], values)
     return pd.DataFrame(columns, index=pd.RangeIndex(len(people.frame)))
 
 

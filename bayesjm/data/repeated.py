@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesjm.data.cells import MISSING, distinct_text, parse_numbers
+from bayesjm.data.cells import MISSING, distinct_text, label, parse_numbers
 from bayesjm.data.table import Table
 from bayesjm.errors import InputError, name_some
 
@@ -63,12 +63,13 @@ def _first_rows(subject: np.ndarray, given: np.ndarray, n: int) -> np.ndarray:
 
 def _value_codes(table: Table, name: str) -> np.ndarray:
     """Give equal values equal codes (5 and 5.0 too), and missing ones -1."""
-    column = table.frame[name]
+    column, missing = table.frame[name], table.options.codes(name)
     try:
-        values, bad = parse_numbers(column, table.decimals, table.options.missing)
+        values, bad = parse_numbers(column, table.decimals, missing)
         if not bad.any():
             return pd.factorize(np.where(np.isposinf(values), np.nan, values))[0]
     except InputError:
         pass  # an unclear decimal mark is reported if the column turns out to be the subjects'
     codes, texts = distinct_text(column)
-    return np.where(np.array([text.lower() in MISSING for text in texts])[codes], -1, codes)
+    markers = {*MISSING, *(label(code).lower() for code in missing)}
+    return np.where(np.array([text.lower() in markers for text in texts])[codes], -1, codes)

@@ -1,20 +1,29 @@
 """A table as it was found, whose columns are read on request with errors that name their rows."""
 
-from collections.abc import Callable
+import re
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesjm.data.cells import MISSING, Decimals, distinct_text, label, parse_numbers
 from bayesjm.data.columns import find_column, require_column
-from bayesjm.data.dates import format_dates, looks_like_dates, looks_like_serials, parse_dates
+from bayesjm.data.dates import (
+    format_dates,
+    looks_like_dates,
+    looks_like_serials,
+    parse_clock_times,
+    parse_dates,
+)
+from bayesjm.data.formats.common import Labels
 from bayesjm.data.limits import LIMITS, check_limit
 from bayesjm.data.options import Options
-from bayesjm.errors import InputError, name_some
+from bayesjm.errors import DataWarning, InputError, name_some
 
 _LARGEST_EXACT_INTEGER = 2.0**53
+_ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+[1-9]\d")  # how a spreadsheet exports a long number
 
 
 @dataclass(frozen=True)
@@ -32,14 +41,14 @@ class Table:
     decimals : Decimals
         The decimal mark, as far as it is known.
     labels : dict
-        The value labels of an SPSS or Stata file, by column.
+        The value labels of an SPSS, Stata or R file, by column.
     """
 
     frame: pd.DataFrame
     where: str
     options: Options
     decimals: Decimals = field(default_factory=Decimals)
-    labels: dict[str, dict[Any, str]] = field(default_factory=dict)
+    labels: Labels = field(default_factory=dict)
 
     def find(self, name: str) -> str | None:
         """Return the header that spells `name`, or None."""
@@ -59,23 +68,34 @@ class Table:
         more = f" and {len(numbers) - 8} more" if len(numbers) > 8 else ""
         return f"row{'s' if len(numbers) > 1 else ''} {name_some(numbers[:8])}{more}"
 
+    def id_cells(self, column: str) -> pd.Series:
+        """Return a column of ids, by their labels if each has its own: Stata's encode numbers files apart."""
+        cells, names = self.frame[column], self.labels.get(column, {})
+        if names and len(set(names.values())) == len(names) and cells.dropna().isin(list(names)).all():
+            return cells.map(names)
+        return cells
+
     def ids(self, column: str) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's position among the distinct ids, and those in order of appearance."""
-        cells = self.frame[column]
-        if cells.dtype.kind == "f":
-            exact = _LARGEST_EXACT_INTEGER if cells.dtype.itemsize == 8 else 2.0**24
-            if (cells.abs() > exact).any():
-                raise InputError(
-                    f"The ids in {self.where} are stored as floating-point numbers too long to tell apart. "
-                    "Store them as text."
-                )
+        cells = self.id_cells(column)
+        if _has_lost_digits(cells):
+            raise InputError(
+                f"The ids in {self.where} are stored as floating-point numbers too long to tell apart. "
+                "Store them as text."
+            )
         if len(cells) > LIMITS["subjects"][0]:
             check_limit("subjects", cells.nunique())
         codes, texts = distinct_text(cells)
-        if (blank := (texts == "")[codes]).any():
+        if rounded := next(filter(_ROUNDED_ID.fullmatch, texts), None):
+            raise InputError(
+                f"The ids in {self.where} were rounded by a spreadsheet, as in {rounded}, and cannot be told "
+                "apart. Export them again as text."
+            )
+        unknown = ["", *map(label, self.options.codes(column, shared=False))]
+        if (blank := pd.Index(texts).isin(unknown)[codes]).any():
             raise InputError(
                 f"{self.where.capitalize()} has no id in {self.rows(blank)}. Every row needs one: fill "
-                "merged cells, and delete notes, units and totals."
+                "the gaps, and delete notes, units and totals."
             )
         codes, used = pd.factorize(codes)
         return codes, texts[used]
@@ -84,10 +104,19 @@ class Table:
         """Whether the column holds calendar dates."""
         return looks_like_dates(self.frame[column], self.options.date_format)
 
-    def numbers(self, column: str, *, codes: bool = True) -> np.ndarray:
-        """Read floats, with NaN for missing cells; `codes` says whether the user's missing codes apply."""
-        values, bad = self._numbers(column, codes=codes)
+    def numbers(self, column: str, *, names: Sequence[str] = (), shared_codes: bool = True) -> np.ndarray:
+        """Read floats, with NaN for missing cells.
+
+        The user's missing codes for the column apply, those for any of its other `names`, and with
+        `shared_codes` those for every column.
+        """
+        values, bad = self._numbers(column, self.options.codes(column, *names, shared=shared_codes))
         if bad.any():
+            if (
+                np.isnan(values).all()
+                and np.isfinite(days := parse_clock_times(self.frame[column]))[bad].all()
+            ):
+                return days
             advice = "Correct them, or list codes for missing values in the option missing."
             if self.has_dates(column):
                 advice = "For dates, name the column that holds each subject's day 0 with the option origin."
@@ -96,13 +125,20 @@ class Table:
             raise self._unreadable(column, bad, "numbers", advice)
         return values
 
+    def stored_numbers(self, column: str) -> np.ndarray:
+        """Read the numbers as they stand, with the user's missing codes left in, and NaN for other cells."""
+        return self._numbers(column, [])[0]
+
     def dates(self, column: str) -> np.ndarray:
         """Read dates as days since 1970, with NaN for missing cells."""
         options = self.options
         days, bad = self._located(
             column,
             lambda cells: parse_dates(
-                cells, dayfirst=options.dayfirst, date_format=options.date_format, missing=options.missing
+                cells,
+                dayfirst=options.dayfirst,
+                date_format=options.date_format,
+                missing=options.codes(column),
             ),
         )
         if bad.any():
@@ -135,9 +171,8 @@ class Table:
             except InputError:
                 pass  # nothing is computed from these dates, so they can stay as typed
         seen = values[~np.isnan(values)]
-        names = self.labels.get(column, {})
-        if names and np.isin(seen, list(names)).all() and not np.isin(seen, (0, 1)).all():
-            named = pd.DataFrame({column: pd.Series(values).map(names)})
+        if not bad.any() and self._is_labelled_factor(column, seen):
+            named = pd.DataFrame({column: pd.Series(values).map(self.labels[column])})
             return replace(self, frame=named, labels={}).covariate(column)
         if len(seen) == len(values) and not bad.any():
             return values
@@ -146,11 +181,28 @@ class Table:
         lowered = {text.lower() for text in texts}
         if not bad.any() and not ("none" in lowered and lowered & {"yes", "no"}):
             return values
-        markers = {*MISSING, *(label(code).lower() for code in self.options.missing)}
+        markers = {*MISSING, *(label(code).lower() for code in self.options.codes(column))}
         return np.array([None if text.lower() in markers else text for text in texts], dtype=object)[codes]
 
-    def _numbers(self, column: str, *, codes: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        missing = self.options.missing if codes else []
+    def _is_labelled_factor(self, column: str, seen: np.ndarray) -> bool:
+        names = self.labels.get(column)
+        if not names or (0 in names and np.isin(seen, (0, 1)).all()):
+            return False
+        labelled = np.isin(seen, list(names))
+        known, stray = np.unique(seen[labelled]), np.unique(seen[~labelled])
+        # A scale with labels at its ends only is a number; a factor with a mistyped code is not.
+        if 0 < len(stray) < len(known) and labelled.mean() >= 0.9:
+            warnings.warn(
+                f"Column {column!r} of {self.where} has a label for every value but "
+                f"{name_some(map(label, stray))}, so it was read as numbers. If it is a factor, label or "
+                f"correct that value, list it in the option missing, or write C({column}).",
+                DataWarning,
+                stacklevel=2,
+            )
+        return bool(labelled.all())
+
+    def _numbers(self, column: str, codes: list[str | float] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        missing = self.options.codes(column) if codes is None else codes
         return self._located(column, lambda cells: parse_numbers(cells, self.decimals, missing))
 
     def _located[T](self, column: str, parse: Callable[[pd.Series], T]) -> T:
@@ -165,6 +217,14 @@ class Table:
             f"Column {column!r} of {self.where} must hold {needs}, but has {cells} ({self.rows(bad)}). "
             f"{advice}".strip()
         )
+
+
+def _has_lost_digits(cells: pd.Series) -> bool:
+    if cells.dtype == object:
+        return any(isinstance(cell, float) and abs(cell) > _LARGEST_EXACT_INTEGER for cell in cells.unique())
+    if cells.dtype.kind != "f":
+        return False
+    return bool((cells.abs() > (_LARGEST_EXACT_INTEGER if cells.dtype.itemsize == 8 else 2.0**24)).any())
 
 
 def _present(cells: pd.Series) -> np.ndarray:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from bayesjm.data.ids import refuse_repeats
 from bayesjm.data.limits import check_limit
+from bayesjm.data.missing import review_times, review_values
 from bayesjm.data.problems import Problems
 from bayesjm.data.records import Curves
 from bayesjm.data.steps import days_from_weekday, first_days, transform_values
@@ -25,6 +26,8 @@ class Layout:
     ----------
     name : str
         The trajectory's name.
+    stem : str
+        What the user calls its values: their column, or the common start of a wide table's columns.
     time : str or None
         The time column of a long table.
     values : dict
@@ -36,6 +39,7 @@ class Layout:
     """
 
     name: str
+    stem: str
     time: str | None
     values: dict[str, float]
     trials: str | None
@@ -65,9 +69,9 @@ def find_layout(table: Table, name: str, value: str, problems: Problems) -> Layo
             taken = {table.find(str(c)) or "" for c in (options.id, trials, options.of("origin", name))}
             times, dated = wide_columns(table, value, taken)
             check_limit("rows", len(times) * len(table.frame))
-            return Layout(name, None, times, found.get("trials"), dated)
+            return Layout(name, value, None, times, found.get("trials"), dated)
         if len(found) == len(wanted):
-            return Layout(name, found["time"], {found["value"]: np.nan}, found.get("trials"))
+            return Layout(name, value, found["time"], {found["value"]: np.nan}, found.get("trials"))
     return None
 
 
@@ -102,7 +106,7 @@ def read_curves(
         time = _read_times(table, layout, dated)
     for column in layout.values:
         with problems.collect():
-            values.append(table.numbers(column))
+            values.append(table.numbers(column, names=(layout.stem, name)))
     with problems.collect():
         trials = table.numbers(layout.trials) if layout.trials else None
     if time is None or len(values) < len(layout.values):
@@ -113,6 +117,7 @@ def read_curves(
             used, codes = np.unique(known, return_inverse=True)
             refuse_repeats(codes, ids[used], table.where, "A wide table has one row per subject.")
     value = np.concatenate(values) if len(values) > 1 else values[0]
+    review_values(table, list(layout.values), value, layout.stem, name)
     row_count = len(subject)
     subject = np.tile(subject, len(values))
     if trials is not None:
@@ -159,8 +164,12 @@ def read_curves(
 
 def _read_times(table: Table, layout: Layout, dated: bool) -> np.ndarray:
     if layout.time is not None:
-        # A time of -99 may be real, so the user's missing codes do not apply.
-        return table.dates(layout.time) if dated else table.numbers(layout.time, codes=False)
+        if dated:
+            return table.dates(layout.time)
+        # A time of -99 may be real, so the codes for every column do not apply.
+        times = table.numbers(layout.time, shared_codes=False)
+        review_times(table, layout.time, times)
+        return times
     if dated and not layout.dated:
         raise InputError(f"The options origin and first_weekday need dates, which {table.where} lacks.")
     if layout.dated and not dated:

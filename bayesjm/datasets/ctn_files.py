@@ -7,7 +7,6 @@ import pandas as pd
 import pooch
 
 from bayesjm.data.files import open_table
-from bayesjm.data.formats import import_extra
 from bayesjm.data.options import Options
 from bayesjm.errors import InputError, name_some
 
@@ -29,7 +28,6 @@ CHECKSUMS = {
 
 def read_sources(folder: str | os.PathLike[str] | None) -> dict[str, pd.DataFrame]:
     """Read every source table, by name, from the folder or else from the download cache."""
-    import_extra("rdata", "r", "The CTN-0094 example")  # before anything is downloaded
     home = _download() if folder is None else Path(folder).expanduser()
     if (home / "data" / "tlfb.rda").is_file():  # a checkout of the R package
         home /= "data"

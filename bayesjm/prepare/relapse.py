@@ -10,7 +10,8 @@ import pandas as pd
 from bayesjm.data.cells import distinct_text, natural_key, parse_numbers
 from bayesjm.data.files import Source, open_table
 from bayesjm.data.ids import match_ids, refuse_repeats, refuse_totals, unmatched
-from bayesjm.data.options import Options
+from bayesjm.data.missing import check_columns, review_event_times, review_times, review_values
+from bayesjm.data.options import Missing, Options
 from bayesjm.data.steps import first_days
 from bayesjm.data.table import Table
 from bayesjm.errors import DataWarning, InputError, name_some
@@ -48,7 +49,7 @@ def relapse_intervals(
     origin: str | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
-    missing: list[str | float] | None = None,
+    missing: Missing | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.DataFrame:
@@ -112,6 +113,7 @@ def relapse_intervals(
         None if source is None else open_table(source, f"the {role} table", options, key=id, role=role)
         for role, source in [("reports", reports), ("tests", tests), ("subjects", subjects)]
     )
+    check_columns(options, (name for t in (diary, urine, people) if t is not None for name in t.frame))
     ids = _everyone(people, [table for table in (diary, urine) if table is not None], id)
     n, start = len(ids), None
     if people is not None and origin:
@@ -127,6 +129,7 @@ def relapse_intervals(
             people.require(name)
             for name in ([last_contact] if isinstance(last_contact, str) else last_contact)
         ]
+        review_event_times(people, columns)
         stated = np.fmax.reduce(
             [people.numbers(c) if start is None else people.dates(c) - start for c in columns]
         )
@@ -181,12 +184,13 @@ def _reported_use(table: Table | None, amount: str | None, id: str, time: str | 
     if table is None:
         return np.empty(0)
     if amount is not None:
-        values = table.numbers(table.require(amount))
+        values = table.numbers(column := table.require(amount))
         if (values < 0).any():
             raise InputError(
                 f"The reports table has a negative amount in {table.rows(values < 0)}. List codes for "
                 "missing values in the option missing."
             )
+        review_values(table, [column], values)
         return values
     # Taking every row of a full calendar for a day of use would make everyone relapse on day 1.
     for name in table.frame.columns.difference([table.require(id), _time_column(table, time)]):
@@ -225,7 +229,8 @@ def _records(
     if (positions < 0).any():
         raise unmatched(names[positions < 0], ids, table.where, "the subjects table")
     subject, column = positions[codes], _time_column(table, time)
-    day = table.numbers(column, codes=False) if start is None else table.dates(column) - start[subject]
+    day = table.numbers(column, shared_codes=False) if start is None else table.dates(column) - start[subject]
+    review_times(table, column, day)
     given = ~np.isnan(use)
     if (bad := given & ~np.isfinite(day)).any():
         raise InputError(f"{table.where.capitalize()} has no {column} in {table.rows(bad)}.")

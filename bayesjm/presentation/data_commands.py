@@ -6,12 +6,14 @@ pandas is imported inside the commands, so that ``--help`` answers at once.
 import argparse
 import json
 import os
+import re
 import sys
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bayesjm.errors import InputError
+from bayesjm.errors import BayesjmWarning, InputError
 from bayesjm.presentation.output import check_outputs, write_csv
 
 
@@ -28,6 +30,20 @@ def _column_times(text: str) -> dict[str, float]:
         return {name: float(time) for name, time in (pair.rsplit("=", 1) for pair in _words(text))}
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list such as baseline=0,week1=7") from None
+
+
+class _MissingCodes(argparse.Action):
+    """Gather ``--missing`` flags: a list of codes for every column, or a dict once any column is named."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        before = getattr(namespace, self.dest)
+        codes = before if isinstance(before, dict) else {"*": before} if before else {}
+        column = "*"
+        for word in _words(values):
+            if named := re.fullmatch(r"([^=]*[^=<>!])=(.*)", word):  # <=5 is a code
+                column, word = named[1].strip(), named[2].strip()
+            codes.setdefault(column, []).extend([word] if word else [])
+        setattr(namespace, self.dest, codes if codes.keys() - {"*"} else codes.get("*", []))
 
 
 def _flag(metavar: str, help: str, convert: Any = str) -> dict[str, Any]:
@@ -72,7 +88,11 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "straddling": _flag("drop|keep", "an event interval that contains the landmark; default: drop"),
     },
     "files": {
-        "missing": _flag("CODE,...", "further codes for missing values, as in --missing=-99,refused", _words),
+        "missing": _flag(
+            "[COLUMN=]CODE,...",
+            "codes for missing values: age=99 in one column, --missing=-9,x in all; repeatable",
+        )
+        | {"action": _MissingCodes},
         "dayfirst": _switch("whether 01/02/2024 is in February"),
         "date_format": _flag("FORMAT", "such as %%Y%%m%%d, or 'excel' for serial numbers"),
         "encoding": _flag("NAME", "such as cp1250; default: detected"),
@@ -127,10 +147,17 @@ def run_check(
     drop_missing: bool = False,
     as_json: bool = False,
 ) -> int:
-    """Print what was understood and every problem. Return 2 if there is any problem, else 0."""
+    """Print what was understood and every problem. Return 2 if there is any (a warning is none), else 0."""
     from bayesjm.data.check import as_text, check
 
-    report = check(options, family=family, covariates=covariates, strata=strata, drop_missing=drop_missing)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BayesjmWarning)
+        report = check(
+            options, family=family, covariates=covariates, strata=strata, drop_missing=drop_missing
+        )
+    raised = {str(each.message): each.category for each in caught}
+    for message, category in raised.items():
+        warnings.warn(message, category, stacklevel=2)
     problems = report["problems"]
     if as_json:
         # Two readings are compared by this object, so a file's name goes to standard error only.
@@ -146,7 +173,7 @@ def run_check(
         for problem in problems:
             print(f"bayesjm: error: {problem}", file=sys.stderr)
     else:
-        print(as_text(report))
+        print(as_text(report, n_warnings=len(raised)))
     return 2 if problems else 0
 
 

@@ -1,7 +1,6 @@
 import csv
 import datetime
 import gzip
-import sys
 
 import numpy as np
 import openpyxl
@@ -231,14 +230,3 @@ def test_r_dates(tmp_path):
     )
     (tmp_path / "t.rds").write_text("\n".join(words.split()) + "\n")
     assert list(read_table(tmp_path / "t.rds")["day"]) == ["2024-01-02"]  # the empty row is skipped
-
-
-@pytest.mark.parametrize(
-    ("name", "module", "extra"),
-    [("t.xlsx", "openpyxl", "excel"), ("t.sav", "pyreadstat", "stats"), ("t.rds", "rdata", "r")],
-)
-def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch, subjects, name, module, extra):
-    WRITERS[name](subjects, tmp_path / name)
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(InputError, match=rf"bayesjm\[{extra}\]"):
-        read_table(tmp_path / name)
