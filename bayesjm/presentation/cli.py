@@ -116,6 +116,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error
         commands.say(f"bayesjm: error: {cause}")
         return 2
+    except MemoryError:
+        commands.say("bayesjm: error: this machine ran out of memory. Try fewer draws, chains or cores.")
+        return 2
     except KeyboardInterrupt:
         commands.say("bayesjm: interrupted")
         return 130

@@ -14,7 +14,8 @@ import bayesjm
 from bayesjm.errors import InputError
 from bayesjm.presentation.arguments import fit_options, model_options, prediction_options
 from bayesjm.presentation.data_commands import data_options, run_check
-from bayesjm.presentation.output import check_outputs, output_file, write_csv
+from bayesjm.presentation.output import check_outputs, write_csv, write_output
+from bayesjm.writing import user_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,15 +69,17 @@ def _fit(analysis: "ModelFile", out: Path) -> int:
 
     # The fit is saved first, since it is what took the time.
     summary_path, fit_path, report_path = (out / name for name in _FIT_FILES)
-    with output_file(fit_path) as temporary:
-        result.save(temporary)
+    _save(result, fit_path)
     summary = result.summary()
-    write_csv(summary, summary_path)
-    say("Writing the report.")
-    from bayesjm.presentation.report import write_report
+    try:
+        write_csv(summary, summary_path)
+        say("Writing the report.")
+        from bayesjm.presentation.report import report_page
 
-    with output_file(report_path) as temporary:
-        write_report(result, temporary)
+        write_output(report_path, report_page(result).encode())
+    except BaseException:
+        say(f"The fit is saved in {fit_path}, but the files beside it may be from an earlier one.")
+        raise
 
     _print_table(summary)
     say(f"\nWrote {summary_path}, {fit_path} and {report_path}.")
@@ -89,6 +92,23 @@ def _fit(analysis: "ModelFile", out: Path) -> int:
     return 0
 
 
+def _save(result: "Fit", path: Path) -> None:
+    """Save a fit. If its file was opened or changed during the work, keep the fit beside it."""
+    from bayesjm.results.storage import tree_bytes
+
+    content = tree_bytes(result.idata)
+    try:
+        write_output(path, content)
+    except InputError as error:
+        spare = path.with_stem(f"{path.stem}-{secrets.token_hex(3)}")
+        try:
+            write_output(spare, content)
+        except InputError:
+            _print_table(result.summary())
+            raise InputError(f"{error} The fit is not saved; its summary was printed.") from None
+        raise InputError(f"{error} The new fit is saved as {spare} instead.") from None
+
+
 def predict(args: Namespace) -> int:
     """Write predictions for new subjects."""
     check_outputs([args.out])
@@ -96,7 +116,7 @@ def predict(args: Namespace) -> int:
     trajectories, subjects = options.pop("trajectories", None), options.pop("subjects", None)
     if trajectories is None and subjects is None:
         raise InputError("Give the new subjects with --trajectories, --subjects or both.")
-    result = _load(args.fit_path)
+    result = _load(user_path(args.fit_path))
     if options:
         reading = {**result.data.options, **options, "outcomes": False}
         trajectories, subjects = bayesjm.JointData(trajectories, subjects, **reading), None
@@ -127,7 +147,7 @@ def check(args: Namespace) -> int:
 
 def compare(args: Namespace) -> int:
     """Print fits side by side, and with ``--out`` write the table and figures."""
-    paths = args.fit_paths
+    paths = [user_path(path) for path in args.fit_paths]
     if len({path.resolve() for path in paths}) < max(2, len(paths)):
         raise InputError("Give two or more different fits to compare.")
     if args.out:
@@ -138,13 +158,14 @@ def compare(args: Namespace) -> int:
     fits = {name: _load(path) for name, path in zip(names, paths, strict=True)}
     table = bayesjm.compare(fits)
     if args.out:
+        from bayesjm.presentation.figures.canvas import png
+
         write_csv(table, args.out / "comparison.csv")
         for name, draw in [
             ("forest.png", bayesjm.plots.comparison_forest),
             ("curves.png", bayesjm.plots.comparison_curves),
         ]:
-            with output_file(args.out / name) as temporary:
-                draw(fits).savefig(temporary, dpi=150, bbox_inches="tight")
+            write_output(args.out / name, png(draw(fits), dpi=150, tight=True))
         say(f"Wrote comparison.csv, forest.png and curves.png in {args.out}.")
     relabelled = (table["fitted_as"] != table["parameter"]).any()
     _print_table(table.drop(columns=["converged"] + ["fitted_as"] * (not relabelled)))

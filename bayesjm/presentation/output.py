@@ -1,4 +1,4 @@
-"""Write output files atomically, and never over a file that bayesjm did not write.
+"""Write a command's output files, never over a file that bayesjm did not write.
 
 Each output's checksum is kept in a hidden ``.bayesjm`` folder beside it. A file may be replaced
 only while it still has that checksum.
@@ -7,18 +7,15 @@ only while it still has that checksum.
 import hashlib
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from bayesjm.errors import InputError, name_some
+from bayesjm.writing import PathLike, check_writable, user_path, write_file
 
 if TYPE_CHECKING:
     import pandas as pd
-
-type PathLike = str | os.PathLike[str]
 
 _RECORDS = ".bayesjm"
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@].", re.DOTALL)
@@ -35,15 +32,10 @@ def check_outputs(paths: Iterable[PathLike]) -> None:
     InputError
         If a path exists and is not an unchanged output of bayesjm, or its folder is unusable.
     """
-    files = [Path(path) for path in paths]
+    files = [user_path(path) for path in paths]
     for path in files:
-        folder = next(parent for parent in _record(path).absolute().parents if os.path.lexists(parent))
-        if not folder.is_dir():
-            raise InputError(f"Cannot write {path}: {folder} is a file, not a folder. Choose another --out.")
-        if not os.access(folder, os.W_OK | os.X_OK):
-            raise InputError(f"Cannot write {path}: no permission to write in {folder}.")
-        if path.is_dir():
-            raise InputError(f"Cannot write {path}: it is a folder, and a file name is needed.")
+        check_writable(path)
+        check_writable(_record(path))
     if theirs := [path for path in files if not _replaceable(path)]:
         raise InputError(
             f"Will not overwrite {name_some(theirs)}: not written by bayesjm, or changed since. "
@@ -51,34 +43,24 @@ def check_outputs(paths: Iterable[PathLike]) -> None:
         )
 
 
-@contextmanager
-def output_file(path: PathLike) -> Iterator[Path]:
-    """Give a temporary path to write to, which becomes ``path`` if the block succeeds.
+def write_output(path: PathLike, content: bytes) -> None:
+    """Write a file, and record it as bayesjm's.
 
     Raises
     ------
     InputError
-        As :func:`check_outputs` does.
+        As :func:`check_outputs` and :func:`write_file` do.
     """
-    path = Path(path)
+    path = user_path(path)
     check_outputs([path])
-    record = _record(path)
-    record.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=record.parent) as scratch:
-        temporary = Path(scratch, path.name)
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        check_outputs([path])
-        # Both versions go on record first, so that a kill between the two renames disowns neither.
-        staged = Path(scratch, record.name)
-        staged.write_text("\n".join(_checksum(version) for version in (temporary, path) if version.exists()))
-        staged.replace(record)
-        temporary.replace(path)
+    # Both versions go on record first, so that a failure between the two writes disowns neither.
+    versions = [hashlib.sha256(content).hexdigest(), *([_checksum(path)] if path.exists() else [])]
+    write_file(_record(path), "\n".join(versions).encode())
+    write_file(path, content)
 
 
 def write_csv(frame: "pd.DataFrame", path: PathLike) -> None:
-    """Write a table as UTF-8 CSV, without its index, through :func:`output_file`.
+    """Write a table as UTF-8 CSV, without its index, through :func:`write_output`.
 
     Text that a spreadsheet would run as a formula, such as ``=1+1``, gets a leading apostrophe.
     Numbers keep every digit, and text such as ``007`` or ``-5`` is unchanged.
@@ -93,8 +75,7 @@ def write_csv(frame: "pd.DataFrame", path: PathLike) -> None:
             # The csv module quotes a carriage return only if it is part of the line ending.
             if any(isinstance(cell, str) and "\r" in cell for cell in cells):
                 ending = "\r\n"
-    with output_file(path) as temporary:
-        safe.to_csv(temporary, index=False, encoding="utf-8", lineterminator=ending)
+    write_output(path, safe.to_csv(index=False, lineterminator=ending).encode())
 
 
 def _as_text(cell: object) -> object:

@@ -15,8 +15,9 @@ from bayesjm.checking import whole_number
 from bayesjm.errors import ConvergenceWarning, InputError, unknown_name
 from bayesjm.inference.parallel import run_tasks
 from bayesjm.presentation import study_figures, study_tables
+from bayesjm.presentation.figures.canvas import png
 from bayesjm.presentation.modelfile import ModelFile
-from bayesjm.presentation.output import check_outputs, output_file, write_csv
+from bayesjm.presentation.output import check_outputs, write_csv, write_output
 from bayesjm.presentation.study_replicate import Replicate
 from bayesjm.presentation.study_truth import true_curves
 
@@ -218,8 +219,7 @@ def _write(found: Study, out: Path) -> None:
     for file, name in _TABLES.items():
         write_csv(getattr(found, name), out / file)
     for file, draw in _FIGURES.items():
-        with output_file(out / file) as temporary:
-            draw(found).savefig(temporary, dpi=110)
+        write_output(out / file, png(draw(found), dpi=110))
 
 
 def _warn(fits: pd.DataFrame) -> None:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayesjm import InputError
-from bayesjm.presentation.output import check_outputs, output_file, write_csv
+from bayesjm.presentation.output import check_outputs, write_csv
 
 TABLE = pd.DataFrame({"a": [1, 2]})
 
@@ -62,20 +62,11 @@ def test_a_users_file_or_edit_survives(tmp_path, ours_first):
 
 def test_a_file_that_appears_during_the_work_survives(tmp_path):
     path = tmp_path / "t.csv"
-    with pytest.raises(InputError, match="Will not overwrite"), output_file(path) as temporary:
-        temporary.write_text("ours")
-        path.write_text("theirs")
-    assert path.read_text() == "theirs"
-
-
-def test_an_interrupted_write_leaves_the_old_file_and_it_is_still_ours(tmp_path):
-    path = tmp_path / "t.csv"
-    write_csv(TABLE, path)
-    with pytest.raises(KeyboardInterrupt), output_file(path) as temporary:
-        temporary.write_text("half")
-        raise KeyboardInterrupt
-    assert path.read_text() == "a\n1\n2\n"
     check_outputs([path])
+    path.write_text("theirs")
+    with pytest.raises(InputError, match="Will not overwrite"):
+        write_csv(TABLE, path)
+    assert path.read_text() == "theirs"
 
 
 def test_unusable_paths_are_refused_and_checking_creates_nothing(tmp_path):

@@ -1,6 +1,7 @@
 """What the figures share: their look, their panels, and the safe drawing of users' text."""
 
 import io
+import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from bayesjm.errors import InputError
 from bayesjm.results.record import Record
+from bayesjm.writing import user_path, write_file
 
 type Canvas = Figure | SubFigure
 
@@ -54,11 +56,25 @@ class _Shown(Figure):
     def _repr_png_(self) -> bytes:
         return png(self, dpi=110)
 
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """Save as Matplotlib does, but to a path through `write_file`."""
+        if not isinstance(fname, str | os.PathLike):
+            return super().savefig(fname, **options)
+        path, buffer = user_path(fname), io.BytesIO()
+        if not (options.get("format") or path.suffix[1:]):
+            path = user_path(f"{str(path).rstrip('.')}.{self.canvas.get_default_filetype()}")
+        kind = (options.pop("format", None) or path.suffix[1:]).lower()
+        if kind == "pgf" or (kind == "svg" and not mpl.rcParams["svg.image_inline"]):
+            # These put their images in files of their own, beside the path.
+            return super().savefig(path, format=kind, **options)
+        super().savefig(buffer, format=kind, **options)
+        return write_file(path, buffer.getvalue())
 
-def png(figure: Figure, *, dpi: int) -> bytes:
+
+def png(figure: Figure, *, dpi: int, tight: bool = False) -> bytes:
     """Render a figure."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, facecolor="white")
+    figure.savefig(buffer, format="png", dpi=dpi, facecolor="white", bbox_inches="tight" if tight else None)
     return buffer.getvalue()
 
 
