@@ -1,38 +1,25 @@
 """Run many independent tasks on local cores or a Dask cluster, and resume after a kill."""
 
-import json
 import os
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Generator, Iterable
-from contextlib import ExitStack, closing
+from concurrent.futures import BrokenExecutor
+from contextlib import closing
 from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
-from pathlib import Path
-from typing import Any, NamedTuple
-from uuid import uuid4
-from zipfile import BadZipFile
+from typing import Any
 
 import joblib
-import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from bayesjm.errors import InputError
+from bayesjm.inference.checkpoint import Checkpoint, Piece
+from bayesjm.inference.cluster import JobError, run_on_cluster
 
-_CONNECT_SECONDS = 15
 _inside_task = ContextVar("inside_task", default=False)
-_one_task_at_a_time = threading.Lock()
-
-
-class _Piece(NamedTuple):
-    """A finished task. Each warning is [module, class name, message]."""
-
-    position: int
-    result: Any
-    raised: list[list[str]]
 
 
 def run_tasks[Task, Result](
@@ -67,7 +54,7 @@ def run_tasks[Task, Result](
     checkpoint : path, optional
         A folder that keeps each finished result, so that a later call runs only the rest. Results
         must then be dicts with text keys, holding arrays, numbers, text, None, or lists and dicts of
-        those. Nothing is pickled.
+        those. Nothing is pickled. Results that other source or libraries made are not used.
     fingerprint : str, optional
         Required with ``checkpoint``: text that determines what the task at each position computes.
         A folder with another fingerprint's results is refused. Tasks may be added at the end.
@@ -83,7 +70,7 @@ def run_tasks[Task, Result](
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or (n_jobs < 1 and n_jobs != -1)):
         raise InputError(f"The number of cores must be a whole number above 0, or -1; it is {n_jobs!r}.")
     tasks = list(tasks)
-    store = None if checkpoint is None else _Checkpoint(Path(checkpoint), fingerprint)
+    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint)
     done = store.finished(len(tasks)) if store else {}
     pending = [(position, task) for position, task in enumerate(tasks) if position not in done]
 
@@ -91,14 +78,18 @@ def run_tasks[Task, Result](
         if cluster is None:
             pieces = _run_locally(function, pending, n_jobs)
         else:
-            pieces = _run_on_cluster(function, pending, cluster)
+            pieces = run_on_cluster(partial(_run_one, function), pending, cluster)
         bar = tqdm(
             total=len(tasks), initial=len(done), desc=description, file=sys.stderr, disable=not progressbar
         )
-        with closing(pieces), bar:
-            for piece in pieces:
-                done[piece.position] = store.keep(piece) if store else piece
-                bar.update()
+        try:
+            with closing(pieces), bar:
+                for piece in pieces:
+                    done[piece.position] = store.keep(piece) if store else piece
+                    bar.update()
+        except JobError as error:
+            kept = f"they are kept in {store.folder}" if store else "a checkpoint would keep them"
+            raise JobError(f"{error} {len(done)} of {len(tasks)} tasks had finished; {kept}.") from error
 
     ordered = [done[position] for position in range(len(tasks))]
     for piece in ordered:
@@ -107,7 +98,7 @@ def run_tasks[Task, Result](
     return [piece.result for piece in ordered]
 
 
-def _run_one(function: Callable[[Any], Any], position: int, task: Any) -> _Piece:
+def _run_one(function: Callable[[Any], Any], position: int, task: Any) -> Piece:
     token = _inside_task.set(True)
     try:
         with threadpool_limits(limits=1), warnings.catch_warnings(record=True) as caught:
@@ -116,7 +107,7 @@ def _run_one(function: Callable[[Any], Any], position: int, task: Any) -> _Piece
     finally:
         _inside_task.reset(token)
     distinct = dict.fromkeys((w.category.__module__, w.category.__name__, str(w.message)) for w in caught)
-    return _Piece(position, result, [list(warning) for warning in distinct])
+    return Piece(position, result, [list(warning) for warning in distinct])
 
 
 def _rebuild_warning(module: str, name: str, message: str) -> Warning:
@@ -130,7 +121,7 @@ def _rebuild_warning(module: str, name: str, message: str) -> Warning:
 
 def _run_locally(
     function: Callable[[Any], Any], pending: list[tuple[int, Any]], n_jobs: int | None
-) -> Generator[_Piece]:
+) -> Generator[Piece]:
     workers = joblib.cpu_count() if n_jobs in (None, -1) else n_jobs
     if workers == 1 or len(pending) == 1 or _inside_task.get():
         yield from (_run_one(function, *item) for item in pending)
@@ -144,118 +135,8 @@ def _run_locally(
         # Not `yield from`, which would close the results before the warning below is silenced.
         for piece in results:  # noqa: UP028
             yield piece
+    except BrokenExecutor as error:
+        raise JobError("A worker process died, most often for lack of memory. Try fewer cores.") from error
     finally:
         with warnings.catch_warnings(action="ignore"):  # joblib's advice about abandoned tasks
             results.close()
-
-
-def _run_on_cluster(
-    function: Callable[[Any], Any], pending: list[tuple[int, Any]], cluster: Any
-) -> Generator[_Piece]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("A cluster needs Dask, from the 'cluster' extra: pip install distributed") from None
-
-    with ExitStack() as stack:
-        client = cluster
-        if isinstance(cluster, str):
-            try:
-                client = distributed.Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
-            except (OSError, ValueError) as error:
-                raise InputError(f"No Dask scheduler answers at {cluster!r}: {error}") from None
-            stack.callback(client.close)
-        elif not isinstance(cluster, distributed.Client):
-            raise InputError(f"cluster must be a Dask Client or a scheduler address, not {cluster!r}.")
-        job = f"bayesjm-{uuid4().hex}"
-        # The function, and any data it holds, is sent once. It is a task's result, not scattered,
-        # so that the scheduler can make it again when a worker is lost.
-        shared = client.submit(_Sealed(function).open, key=f"{job}-function")
-        futures = [
-            client.submit(partial(_run_alone, _Sealed(item)), shared, key=f"{job}-{item[0]}")
-            for item in pending
-        ]
-        stack.callback(client.cancel, [*futures, shared])
-        for future in distributed.as_completed(futures, loop=client.loop):
-            yield future.result()
-
-
-class _Sealed:
-    """Hides a value from Dask, which would read tuples and strings in it as a task graph."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def open(self) -> Any:
-        return self.value
-
-
-def _run_alone(item: _Sealed, function: Callable[[Any], Any]) -> _Piece:
-    # Compiled graphs, warning filters and BLAS limits are all shared by a process's threads.
-    with _one_task_at_a_time:
-        return _run_one(function, *item.open())
-
-
-class _Checkpoint:
-    """A folder with one ``.npz`` file for each finished task: its arrays, and the rest as JSON."""
-
-    def __init__(self, folder: Path, fingerprint: str | None) -> None:
-        if not fingerprint:
-            raise InputError("A checkpoint needs a fingerprint, to tell this job's results from another's.")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot use {folder} as a checkpoint folder: {error.strerror}.") from None
-        self.folder, self.fingerprint = folder, fingerprint
-
-    def finished(self, n_tasks: int) -> dict[int, _Piece]:
-        pieces = {}
-        for path in self.folder.glob("bayesjm-piece-*.npz"):
-            try:
-                piece = self._read(path)
-            except InputError:
-                raise
-            except (BadZipFile, EOFError, KeyError, ValueError):
-                continue  # a damaged piece is computed again
-            if piece.position < n_tasks:
-                pieces[piece.position] = piece
-        return pieces
-
-    def keep(self, piece: _Piece) -> _Piece:
-        """Store a piece and return it as read back, so that a resumed job gives the same objects."""
-        arrays: list[np.ndarray] = []
-
-        def set_aside(value: object) -> dict[str, Any]:
-            if not isinstance(value, np.ndarray | np.generic) or value.dtype.hasobject:
-                raise TypeError(f"A checkpoint cannot keep a {type(value).__name__} of Python objects.")
-            arrays.append(np.asarray(value))
-            return {"__array__": len(arrays) - 1, "scalar": isinstance(value, np.generic)}
-
-        content = json.dumps(list(piece), default=set_aside)
-        path = self.folder / f"bayesjm-piece-{piece.position:06d}.npz"
-        temporary = path.with_suffix(f".{uuid4().hex}.tmp")
-        try:
-            with temporary.open("wb") as file:
-                np.savez(file, *arrays, fingerprint=self.fingerprint, content=content)
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
-        return self._read(path)
-
-    def _read(self, path: Path) -> _Piece:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            if stored["fingerprint"].item() != self.fingerprint:
-                raise InputError(
-                    f"{self.folder} holds results of another job (other data, options or seed). "
-                    "Delete it, or use another folder."
-                )
-
-            def put_back(entry: dict[str, Any]) -> Any:
-                if "__array__" not in entry:
-                    return entry
-                array = stored[f"arr_{entry['__array__']}"]
-                return array[()] if entry["scalar"] else array
-
-            return _Piece(*json.loads(stored["content"].item(), object_hook=put_back))
