@@ -11,6 +11,7 @@ from pytensor.graph import Apply, Op
 from bayesjm.inference.chains import STATISTICS, Run
 from bayesjm.inference.density import Density
 from bayesjm.inference.parallel import run_tasks
+from bayesjm.native.runtime import double_precision
 
 
 class _Compiled(Op):
@@ -52,7 +53,7 @@ def run_pymc_chains(
 
 def _one_chain(density: Density, run: Run, task: tuple[np.ndarray, int]) -> dict[str, np.ndarray]:
     start, seed = task
-    with pm.Model():
+    with double_precision(), pm.Model():
         x = pm.Flat("x", shape=len(start), initval=start)
         pm.Potential("density", _Compiled(density).make_node(x).outputs[0])
         # The density is compiled already, so PyTensor only has to call it.

@@ -98,6 +98,13 @@ class Call:
         return [output.copy() for output in self._outputs]
 
 
+def double_precision() -> Any:
+    """Give a context in which graphs are built in float64, whatever the user's PyTensor settings."""
+    from pytensor import config
+
+    return config.change_flags(floatX="float64", warn_float64="ignore")
+
+
 def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = lambda: None) -> Compiled:
     """Give the code for the graph that ``kind`` describes, compiling it unless it is cached."""
     if kind in _loaded:
@@ -108,7 +115,8 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
         announce()
         from bayesjm.native.compiler import compile_graph
 
-        return compile_graph(*make_graph())
+        with double_precision():
+            return compile_graph(*make_graph())
 
     _loaded[kind] = Compiled(*kept(f"{_processor()}{kind}", ".code", build))
     _waits.append(time.perf_counter() - began)
