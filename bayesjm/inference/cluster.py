@@ -65,7 +65,7 @@ def run_on_cluster(function: Callable[..., Any], tasks: Sequence[Any], cluster: 
         while remaining and not (failure and finished.empty()):
             future, remaining = _next(finished, client, patience), remaining - 1
             try:
-                yield _result(future, patience)
+                yield _result(future, max(patience, _WAIT_SECONDS))
             except Exception as error:
                 failure = failure or error
         if failure:

@@ -15,7 +15,7 @@ from bayesjm.errors import InputError
 from bayesjm.presentation.arguments import fit_options, model_options, prediction_options
 from bayesjm.presentation.data_commands import data_options, run_check
 from bayesjm.presentation.output import check_outputs, write_csv, write_output
-from bayesjm.writing import user_path
+from bayesjm.writing import user_path, write_file
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +102,8 @@ def _save(result: "Fit", path: Path) -> None:
     except InputError as error:
         spare = path.with_stem(f"{path.stem}-{secrets.token_hex(3)}")
         try:
-            write_output(spare, content)
+            # The file that it stands in for may have been private.
+            write_file(spare, content, mode=0o600)
         except InputError:
             _print_table(result.summary())
             raise InputError(f"{error} The fit is not saved; its summary was printed.") from None

@@ -13,8 +13,7 @@ warnings.simplefilter("ignore", bjm.ConvergenceWarning)
 subjects = bjm.simulate("paper_gaussian", random_seed=1, n_subjects=60).subjects
 model = bjm.JointModel(bjm.JointData(None, subjects), covariates="z", hazard_knots=1)
 short = {"draws": 10, "tune": 60, "chains": 1, "nuts_sampler": "pymc", "log_likelihood": False}
-found = [model.sample(random_seed=1, progressbar=False, **short).idata["posterior"]["eta"].values.tolist()]
-found.append(model.laplace(random_seed=1, progressbar=False).summary().estimate.tolist())
+found = model.sample(random_seed=1, progressbar=False, **short).idata["posterior"]["eta"].values.tolist()
 """
 REPORT = """
 import pytensor

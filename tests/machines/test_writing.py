@@ -214,3 +214,4 @@ def test_a_command_keeps_a_fit_whose_file_was_taken_meanwhile(fit, tmp_path):
         commands._save(fit, tmp_path / "fit.nc")
     (spare,) = tmp_path.glob("fit-*.nc")
     assert (tmp_path / "fit.nc").read_bytes() == b"theirs" and spare.read_bytes()[1:4] == b"HDF"
+    assert spare.stat().st_mode & 0o777 == 0o600
