@@ -2,21 +2,17 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from threading import Event
 from typing import Any
 
 import numpy as np
-import pyarrow
 
-from bayesjm.inference.deferred import deferred
 from bayesjm.inference.density import Density
-
-# nutpie would import ArviZ with all its plots, which is nearly half the wait before a small fit.
-with deferred("arviz"):
-    import nutpie
-    from nutpie import _lib
-    from nutpie.sample import CompiledModel
+from bayesjm.inference.nutpie_private import DirectChain
+from bayesjm.native.fallback import say_once
+from bayesjm.native.runtime import Call
 
 #: nutpie's statistics, under the names that ArviZ and PyMC use.
 STATISTICS = {
@@ -58,33 +54,48 @@ class Run:
     kept: int
 
 
-@dataclass(frozen=True)
-class _Chain(CompiledModel):
-    density: Density
-    start: np.ndarray
-    kept: int
+class _PublicChain:
+    """What `DirectChain` offers, through nutpie's public interface."""
 
-    @property
-    def n_dim(self) -> int:
-        return len(self.start)
+    def __init__(
+        self,
+        density: Density,
+        start: np.ndarray,
+        kept: int,
+        seed: int,
+        settings: dict[str, Any],
+        report: Callable[[Any], None],
+    ) -> None:
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
 
-    def _make_sampler(self, settings: Any, init_mean: Any, cores: int, *progress_and_store: Any) -> Any:
-        code, frame, sizes = (
-            self.density.call.compiled,
-            self.density.call.frame.ctypes.data,
-            {"coordinate": self.kept},
+        model = from_pyfunc(
+            len(start),
+            lambda: density,
+            lambda *seeds: lambda x: {"x": x[:kept].copy()},
+            [np.dtype(float)],
+            [(kept,)],
+            ["x"],
+            make_initial_point_fn=lambda seed: start,
         )
-        model = _lib.PyMcModel(
-            _lib.LogpFunc(code.address("density"), frame, self),
-            _lib.ExpandFunc(self.n_dim, self.kept, code.address("record"), frame, self),
-            _lib.PyVariable.new_variables(["x"], ["float64"], [(self.kept,)], sizes, {"x": ("coordinate",)}),
-            self.n_dim,
-            sizes,
-            {},
-            lambda seed: self.start,
-            None,
+        self._sampler = nutpie.sample(
+            model,
+            cores=1,
+            seed=seed,
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=report,
+            blocking=False,
+            **settings,
         )
-        return _lib.PySampler.from_pymc(settings, cores, model, *progress_and_store)
+
+    def wait(self, seconds: float, statistics: list[str]) -> dict[str, np.ndarray]:
+        trace = self._sampler.wait(timeout=seconds)
+        found = {name: trace["sample_stats"][name] for name in statistics} | {"x": trace["posterior"]["x"]}
+        return {name: each.to_numpy()[0] for name, each in found.items()}
+
+    def cancel(self) -> None:
+        self._sampler.cancel()
 
 
 def run_chains(
@@ -100,9 +111,11 @@ def run_chains(
     Each chain is a sampler of its own, which is the one way to tell nutpie where each must start.
     """
     draws, abandoned = np.empty((len(starts), run.draws, run.kept)), Event()
-    integrator: dict[str, Any] = {}
+    settings: dict[str, Any] = {"tune": run.tune, "draws": run.draws * run.thin, "chains": 1}
+    settings |= {"target_accept": run.target_accept, "maxdepth": run.max_treedepth}
+    failures: list[Exception] = []
     if starts.shape[1] - density.head >= _MANY_SCORES:
-        integrator, starts = _EXACT_NORMAL, starts.copy()
+        settings, starts = settings | _EXACT_NORMAL, starts.copy()
         # nutpie takes its first scales from one gradient, so a score that starts near 0 forces tiny steps.
         starts[:, density.head :] = np.sign(starts[:, density.head :])
 
@@ -114,36 +127,24 @@ def run_chains(
             advance(progress[0].finished_draws - done)
             done = progress[0].finished_draws
 
-        sampler = nutpie.sample(
-            _Chain(None, density.for_thread(), np.ascontiguousarray(starts[chain]), run.kept),
-            tune=run.tune,
-            draws=run.draws * run.thin,
-            chains=1,
-            cores=1,
-            seed=int(seeds[chain]),
-            target_accept=run.target_accept,
-            maxdepth=run.max_treedepth,
-            progress_bar=False,
-            progress_callback=report,
-            return_raw_trace=True,
-            blocking=False,
-            **integrator,
-        )
-        while True:
+        def finish(sampler: DirectChain | _PublicChain) -> dict[str, np.ndarray]:
+            while not abandoned.is_set():
+                with suppress(TimeoutError):
+                    found = sampler.wait(0.5, list(STATISTICS))
+                    advance(run.tune + run.draws * run.thin - done)
+                    draws[chain] = found["x"][run.thin - 1 :: run.thin]
+                    return {new: found[old] for old, new in STATISTICS.items()}
+            sampler.cancel()
+            return {}
+
+        own = density.for_thread()
+        arguments = np.ascontiguousarray(starts[chain]), run.kept, int(seeds[chain]), settings, report
+        if isinstance(own.call, Call):
             try:
-                trace: Any = sampler.wait(timeout=0.5)
-                break
-            except TimeoutError:
-                if abandoned.is_set():
-                    sampler.cancel()
-                    return {}
-        advance(run.tune + run.draws * run.thin - done)
-        (values,), (statistics,) = trace.get_arrow_trace()
-        column = values.column("x")
-        draws[chain] = _to_numpy(column, flatten=True).reshape(-1, run.kept)[
-            run.tune + run.thin - 1 :: run.thin
-        ]
-        return {new: _to_numpy(statistics.column(old))[run.tune :] for old, new in STATISTICS.items()}
+                return finish(DirectChain(own.call, *arguments))
+            except (ImportError, AttributeError, LookupError, TypeError, ValueError) as error:
+                failures.append(error)
+        return finish(_PublicChain(own, *arguments))
 
     with ThreadPoolExecutor(cores) as pool:
         try:
@@ -151,9 +152,6 @@ def run_chains(
         finally:
             # After an interrupt the chains still running must stop too.
             abandoned.set()
+    if failures:
+        say_once("The direct route to nutpie", "its public interface", failures[0])
     return draws, {name: np.stack([chain[name] for chain in each]) for name in each[0]}
-
-
-def _to_numpy(column: Any, *, flatten: bool = False) -> np.ndarray:
-    array = pyarrow.array(column)
-    return (array.flatten() if flatten else array).to_numpy(zero_copy_only=False)

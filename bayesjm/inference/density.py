@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesjm.graph.chart import SCORES
 from bayesjm.graph.problem import Problem
-from bayesjm.native.runtime import Call, compiled
+from bayesjm.native.fallback import PyTensorCall, evaluator
 
 
 class Density:
@@ -24,7 +24,7 @@ class Density:
         The pilot's coordinates in the chart.
     head : int
         How many of them come before the scores.
-    call : Call
+    call : Call or PyTensorCall
         The compiled code, bound to the data.
     """
 
@@ -35,7 +35,7 @@ class Density:
             return flat_density(problem)
 
         self._problem = problem
-        self.call = Call(compiled(problem.kind(), graph, announce))
+        self.call = evaluator(problem.kind(), graph, announce)
         self._shapes = {name: start.shape for name, start in problem.chart.start.items()}
         self._data = [np.asarray(array, order="C") for array in problem.arrays().values()]
         self.start = np.concatenate([start.ravel() for start in problem.chart.start.values()])
@@ -63,6 +63,9 @@ class Density:
         """Give the log density, which is not finite unless the gradient is too, and the gradient."""
         self._point[:] = x
         logp, gradient = self.call.again()
+        # PyTensor's rewrites drop the term by which the graph itself sees to this.
+        if isinstance(self.call, PyTensorCall) and not np.isfinite(gradient).all():
+            return np.nan, gradient
         return float(logp), gradient
 
     def name(self, x: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,13 +1,16 @@
-"""Load compiled graphs and call them. PyTensor is needed only to compile."""
+"""Load compiled graphs and call them. PyTensor is needed only to compile.
+
+LLVM is imported on first use, so that a platform without it can fall back.
+"""
 
 import ctypes
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
 
 from bayesjm.native.store import kept
 
@@ -24,6 +27,8 @@ _waits: list[float] = []
 
 @cache
 def _processor() -> tuple[str, str]:
+    from llvmlite import binding
+
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
@@ -31,6 +36,8 @@ def _processor() -> tuple[str, str]:
 
 def target_machine() -> Any:
     """Describe this processor to LLVM."""
+    from llvmlite import binding
+
     name, features = _processor()
     target = binding.Target.from_triple(binding.get_process_triple())
     return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
@@ -40,6 +47,8 @@ class Compiled:
     """Machine code for one graph."""
 
     def __init__(self, code: bytes, layout: dict[str, Any]) -> None:
+        from llvmlite import binding
+
         self.layout = layout
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
@@ -109,7 +118,6 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
     """Give the code for the graph that ``kind`` describes, compiling it unless it is cached."""
     if kind in _loaded:
         return _loaded[kind]
-    began = time.perf_counter()
 
     def build() -> tuple[bytes, dict[str, Any]]:
         announce()
@@ -118,9 +126,19 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
         with double_precision():
             return compile_graph(*make_graph())
 
-    _loaded[kind] = Compiled(*kept(f"{_processor()}{kind}", ".code", build))
-    _waits.append(time.perf_counter() - began)
+    with not_running():
+        _loaded[kind] = Compiled(*kept(f"{_processor()}{kind}", ".code", build))
     return _loaded[kind]
+
+
+@contextmanager
+def not_running() -> Iterator[None]:
+    """Stop the clock of `running_time` for this block."""
+    began = time.perf_counter()
+    try:
+        yield
+    finally:
+        _waits.append(time.perf_counter() - began)
 
 
 def running_time() -> float:
