@@ -1,59 +1,37 @@
-"""Covariate matrices and strata codes that keep their training coding."""
+"""Covariate matrices that keep their training coding."""
 
 import copy
 import math
 import re
 import warnings
-from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 
-from bayesjm.data.cells import TRUTH, label, natural_key
+from bayesjm.data.cells import label
 from bayesjm.data.columns import require_column
 from bayesjm.data.formula import Factor, parse_formula
+from bayesjm.data.formula_transforms import date_advice, quoted
+from bayesjm.data.levels import (
+    NUMBER,
+    WHERE,
+    Levels,
+    Strata,
+    complete_columns,
+    level_codes,
+    level_names,
+    level_position,
+    strata_columns,
+)
 from bayesjm.data.limits import check_limit
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 
-_WHERE = "the subjects' covariates"
-_NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
-
-
-@dataclass(frozen=True)
-class Levels:
-    """The levels of one categorical column.
-
-    Attributes
-    ----------
-    column : str
-        The column's name.
-    names : list of str
-        Its levels, sorted; a level's code is its position here.
-    """
-
-    column: str
-    names: list[str]
-
-    @classmethod
-    def from_column(cls, table: pd.DataFrame, column: str, ids: np.ndarray) -> "Levels":
-        """Collect the levels of a column, none of whose values may be missing."""
-        return cls(column, _level_names(column, _complete(table, [column], ids)[column]))
-
-    def codes(self, table: pd.DataFrame, ids: np.ndarray) -> np.ndarray:
-        """Return each subject's position in `names`; an unseen level is an error."""
-        return _codes(self.column, self.names, _complete(table, [self.column], ids)[self.column], ids)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the levels as plain JSON values."""
-        return {"column": self.column, "names": list(self.names)}
-
-    @classmethod
-    def from_dict(cls, saved: dict[str, Any]) -> "Levels":
-        """Rebuild what `to_dict` described."""
-        return cls(saved["column"], list(saved["names"]))
+# A reference level with fewer subjects draws a warning, if another level has at least twice this many.
+_FEW = 5
+# Squares of larger numbers, and their sums, overflow.
+_LARGEST = 1e150
 
 
 class Design:
@@ -70,48 +48,89 @@ class Design:
         One per column of the matrix: ``age``, ``trial[CTN30]``, ``age:female``.
     columns : list of str
         The table's columns that the formula reads.
+    left_out : list of str
+        The coefficients that `for_part` could not estimate.
     """
 
     def __init__(self, formula: str | None) -> None:
         self.formula = formula
         self.names: list[str] = []
+        self.left_out: list[str] = []
         self._terms = parse_formula(formula)
-        self._factors = list({_key(f): f for term in self._terms for f in term}.values())
+        factors = {_key(f): f for term in self._terms for f in term}
+        if alike := [f.name for t in self._terms for f in t if f.columns != factors[_key(f)].columns]:
+            raise InputError(f"Two different terms would both be called {alike[0]}. Rename the column.")
+        self._factors = list(factors.values())
         self._wanted = list(dict.fromkeys(c for factor in self._factors for c in factor.columns))
         self.columns = list(self._wanted)
         self._levels: dict[str, list[str]] = {}
         self._state: dict[str, Any] = {}
+        self._absorbed: list[list[str]] = []  # products of factors whose own effects lie in the strata
 
     @classmethod
-    def from_formula(cls, formula: str | None, table: pd.DataFrame, ids: np.ndarray) -> "Design":
+    def from_formula(
+        cls,
+        formula: "str | Design | None",
+        table: pd.DataFrame,
+        ids: np.ndarray,
+        strata: Levels | None = None,
+    ) -> "Design":
         """Learn the coding from the training subjects, and check that every column can be estimated.
 
         Parameters
         ----------
-        formula : str or None
-            Such as ``"age + female + trial"``. None or ``""`` gives no columns.
+        formula : str, Design or None
+            Such as ``"age + female + trial"``. None or ``""`` gives no columns. A design from `for_part`
+            is returned as it is.
         table : DataFrame
             A row per subject.
         ids : ndarray of str
             The rows' ids, for messages.
+        strata : Levels, optional
+            Their baseline hazards stand in for the main effect of ``site`` in ``arm * site``.
         """
+        if isinstance(formula, Design):
+            return formula
         design = cls(formula)
-        columns = _complete(table, design._wanted, ids)
-        design.columns = list(dict.fromkeys(require_column(table, c, _WHERE) for c in design._wanted))
-        values = [factor.compute(columns, design._state) for factor in design._factors]
-        for factor, value in zip(design._factors, values, strict=True):
-            if factor.categorical or value.dtype == object:
-                design._levels[_key(factor)] = _factor_levels(factor, value, ids)
+        values = design._values(table, ids, design._state)
+        design.columns = list(dict.fromkeys(require_column(table, c, WHERE) for c in design._wanted))
+        for factor in design._factors:
+            if factor.categorical or values[_key(factor)].dtype == object:
+                design._levels[_key(factor)] = _factor_levels(factor, values[_key(factor)], ids)
+        if strata is not None:
+            design._meet_strata(strata, values, table, ids)
         design.names, matrix = design._expand(values, ids)
         _check_rank(design.names, matrix)
         return design
+
+    def for_part(self, table: pd.DataFrame, ids: np.ndarray, stratum: np.ndarray) -> "Design":
+        """Learn knots and means again from some of the subjects, but keep every level.
+
+        Columns that these subjects cannot estimate are left out, so a level that none of them has is
+        coded as their commonest one.
+        """
+        part = copy.deepcopy(self)
+        part._state = {}
+        values = part._values(table, ids, part._state)
+        for key, levels in part._levels.items():
+            counts = np.bincount(level_codes(key, levels, values[key], ids), minlength=len(levels))
+            if not counts.all():
+                levels.insert(0, levels.pop(counts.argmax()))
+        names, matrix = part._expand(values, ids)
+        size, matrix = np.abs(matrix).max(axis=0), matrix - matrix[_first_of_each(stratum)]
+        varies = np.abs(matrix).max(axis=0) > 1e-13 * size
+        kept = np.flatnonzero(varies)
+        while (dependent := _first_dependent(matrix[:, kept])) is not None:
+            kept = np.delete(kept, dependent[0])
+        part.left_out = np.delete(names, kept).tolist()
+        part.names = [names[j] for j in kept]
+        return part
 
     def matrix(self, table: pd.DataFrame, ids: np.ndarray) -> np.ndarray:
         """Return the (subjects, coefficients) matrix for any subjects, in the training coding."""
         if len(table) == 0:
             return np.zeros((0, len(self.names)))
-        columns, state = _complete(table, self._wanted, ids), copy.deepcopy(self._state)
-        return self._expand([factor.compute(columns, state) for factor in self._factors], ids)[1]
+        return self._expand(self._values(table, ids, copy.deepcopy(self._state)), ids)[1]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the design as plain JSON values."""
@@ -121,6 +140,8 @@ class Design:
             "columns": list(self.columns),
             "levels": copy.deepcopy(self._levels),
             "state": _to_json(self._state),
+            "absorbed": copy.deepcopy(self._absorbed),
+            "left_out": list(self.left_out),
         }
 
     @classmethod
@@ -129,19 +150,56 @@ class Design:
         design = cls(saved["formula"])
         design.names, design.columns = list(saved["names"]), list(saved["columns"])
         design._levels, design._state = copy.deepcopy(saved["levels"]), _from_json(saved["state"])
+        design._absorbed, design.left_out = list(saved.get("absorbed", [])), list(saved.get("left_out", []))
         return design
 
-    def _expand(self, values: list[np.ndarray], ids: np.ndarray) -> tuple[list[str], np.ndarray]:
+    def _values(self, table: pd.DataFrame, ids: np.ndarray, state: dict[str, Any]) -> dict[str, np.ndarray]:
+        columns = complete_columns(table, self._wanted, ids)
+        check_limit("design", len(self._factors) * len(ids))
+        return {_key(factor): factor.compute(columns, state) for factor in self._factors}
+
+    def _meet_strata(
+        self, strata: Levels, values: dict[str, np.ndarray], table: pd.DataFrame, ids: np.ndarray
+    ) -> None:
+        """Find the interactions with what is constant in each stratum, such as the strata's own column."""
+        terms = [[_key(factor) for factor in term] for term in self._terms]
+        headers = [require_column(table, name, WHERE) for name in strata.columns]
+        for factor in self._factors:
+            key = _key(factor)
+            numbers = key not in self._levels and factor.columns == (key,)
+            if (
+                not numbers
+                or require_column(table, key, WHERE) not in headers
+                or np.isin(values[key], (0, 1)).all()
+            ):
+                continue
+            if any(term == [key] or self._levels.keys() & term for term in terms if key in term):
+                self._levels[key] = level_names(key, values[key])  # its numbers are the strata's labels
+            else:
+                warnings.warn(
+                    f"{key} is numbers, so its interaction is a trend. For an effect in each stratum, write "
+                    f"C({quoted(key)}); for the trend, I({quoted(key)}).",
+                    DataWarning,
+                    stacklevel=2,
+                )
+        first = _first_of_each(strata.codes(table, ids))
+        fixed = {key for key, value in values.items() if (value == value[first]).all()}
+        for term in terms:
+            shared = sorted(fixed.intersection(term), key=term.index)
+            if 0 < len(shared) < len(term) and shared not in self._absorbed:
+                self._absorbed.append(shared)
+
+    def _expand(self, values: dict[str, np.ndarray], ids: np.ndarray) -> tuple[list[str], np.ndarray]:
         """Have formulaic code and multiply the factors, under aliases that hold none of the user's text."""
         if not self._terms:
             return [], np.zeros((len(ids), 0))
         frame, blocks, labels, widths = {}, {}, {}, {}
         alias = {_key(factor): f"f{i}" for i, factor in enumerate(self._factors)}
-        for factor, value in zip(self._factors, values, strict=True):
+        for factor in self._factors:
             key = _key(factor)
-            name, levels = alias[key], self._levels.get(key)
+            name, levels, value = alias[key], self._levels.get(key), values[key]
             if levels is not None:
-                codes = _codes(factor.name, levels, value, ids)
+                codes = level_codes(factor.name, levels, value, ids)
                 frame[name] = pd.Categorical.from_codes(codes, [f"L{i}" for i in range(len(levels))])
                 parts = {f"{name}[L{i}]": f"{factor.name}[{level}]" for i, level in enumerate(levels)}
             elif _check_numbers(factor, value, ids).ndim == 2:
@@ -154,57 +212,46 @@ class Design:
         most = sum(math.prod(widths[_key(f)] for f in term) for term in self._terms)
         check_limit("coefficients", most)
         check_limit("design", most * len(ids))
-        spec = " + ".join(":".join(alias[_key(f)] for f in term) for term in self._terms)
+        check_limit("coefficients", sum(2 ** len(keys) - 1 for keys in self._absorbed))
+        absorbed = [[alias[key] for key in keys] for keys in self._absorbed]
+        spec = ["*".join(each) for each in absorbed] + [
+            ":".join(alias[_key(f)] for f in t) for t in self._terms
+        ]
         data = pd.DataFrame(frame, index=pd.RangeIndex(len(ids)))
-        coded = formulaic.model_matrix(spec, data, context=blocks, na_action="ignore")
-        names = [":".join(labels[p] for p in c.replace("[T.", "[").split(":")) for c in coded.columns[1:]]
-        return names, np.ascontiguousarray(coded.to_numpy(dtype=float)[:, 1:])
+        with np.errstate(all="ignore"):  # a product that overflows is named below
+            coded = formulaic.model_matrix(" + ".join(spec), data, context=blocks, na_action="ignore")
+        names, kept = [], []
+        for j, column in enumerate(coded.columns[1:], 1):
+            pieces = column.replace("[T.", "[").split(":")
+            name, used = ":".join(labels[p] for p in pieces), {p.partition("[")[0] for p in pieces}
+            if name not in self.left_out and not any(map(used.issubset, absorbed)):
+                names.append(name)
+                kept.append(j)
+        matrix = np.ascontiguousarray(coded.to_numpy(dtype=float)[:, kept])
+        if (huge := ~(np.abs(matrix) < _LARGEST)).any():
+            raise InputError(
+                f"The covariate {names[huge.any(axis=0).argmax()]} is too large to compute with for ids "
+                f"{name_some(np.asarray(ids)[huge.any(axis=1)])}."
+            )
+        return names, matrix
 
 
-def incomplete_rows(formula: str | None, table: pd.DataFrame) -> np.ndarray:
-    """Mark the subjects who lack a value in any column that the formula reads."""
-    columns = [require_column(table, name, _WHERE) for name in Design(formula).columns]
-    return table[columns].isna().to_numpy(dtype=bool).any(axis=1)
+def incomplete_rows(formula: str | None, table: pd.DataFrame, strata: Strata = None) -> np.ndarray:
+    """Mark the subjects who lack a value in any column that the formula or the strata read."""
+    names = [*Design(formula).columns, *strata_columns(strata, table)]
+    return (
+        table[[require_column(table, name, WHERE) for name in names]].isna().to_numpy(dtype=bool).any(axis=1)
+    )
+
+
+def _first_of_each(group: np.ndarray) -> np.ndarray:
+    """Give, for each subject, the position of the first subject of their group."""
+    _, first, inverse = np.unique(group, return_index=True, return_inverse=True)
+    return first[inverse]
 
 
 def _key(factor: Factor) -> str:
     return f"C({factor.name})" if factor.categorical else factor.name
-
-
-def _complete(table: pd.DataFrame, names: list[str], ids: np.ndarray) -> dict[str, np.ndarray]:
-    """Fetch columns as floats or objects, naming every missing value."""
-    columns, gaps = {}, []
-    for name in names:
-        column = table[require_column(table, name, _WHERE)]
-        blank = column.isna().to_numpy()
-        if blank.any():
-            gaps.append(f"{name!r} for ids {name_some(np.asarray(ids)[blank])}")
-        else:
-            columns[name] = column.to_numpy(dtype=float if column.dtype.kind in "fiub" else object)
-    if gaps:
-        raise InputError(
-            f"Covariate values are missing: {'; '.join(gaps)}. Fill them in, or leave out the column or "
-            "those subjects."
-        )
-    return columns
-
-
-def _level_names(name: str, values: np.ndarray) -> list[str]:
-    distinct = pd.unique(values)
-    try:
-        check_limit("levels", len(distinct))
-    except InputError as error:
-        raise InputError(f"{name!r}: {error}") from None
-    if values.dtype != object:
-        return [label(value) for value in np.sort(distinct)]
-    levels = sorted({label(value) for value in distinct}, key=natural_key)
-    spellings = Counter(level.casefold() for level in levels)
-    if alike := [level for level in levels if spellings[level.casefold()] > 1]:
-        message = (
-            f"{name!r} has levels that differ only in letter case, and are kept apart: {name_some(alike)}."
-        )
-        warnings.warn(message, DataWarning, stacklevel=2)
-    return levels
 
 
 def _factor_levels(factor: Factor, values: np.ndarray, ids: np.ndarray) -> list[str]:
@@ -213,21 +260,39 @@ def _factor_levels(factor: Factor, values: np.ndarray, ids: np.ndarray) -> list[
     if values.ndim > 1:
         raise InputError(f"{factor.name} has several columns, so it cannot be a factor.")
     if not factor.categorical:
+        if advice := date_advice(factor.name, values):
+            raise InputError(f"The covariate {advice}")
+        if len(distinct := pd.unique(values)) > 10 and _spelt(distinct, r"\d+:\d\d(:[\d.]+)?").all():
+            raise InputError(
+                f"The covariate {factor.name} holds times of day. Turn them into a number of hours, or write "
+                f"C({quoted(factor.name)}) for a level at each."
+            )
         _refuse_spoilt_numbers(factor.name, values, ids)
-    levels = _level_names(factor.name, values)
+    levels = level_names(factor.name, values)
     if len(levels) < 2:
         raise InputError(f"The covariate {factor.name} is constant, so it has no effect to estimate.")
     if factor.reference is not None:
-        position = _position(label(factor.reference), levels)
+        position = level_position(label(factor.reference), levels)
         if position < 0:
             raise unknown_name(f"level of {factor.name}", factor.reference, levels)
         levels.insert(0, levels.pop(position))
+    codes = level_codes(factor.name, levels, values, ids)
+    counts = np.bincount(codes)
+    if counts[0] < _FEW and counts.max() >= 2 * _FEW:
+        typed = quoted(factor.name) if factor.columns == (factor.name,) else factor.name
+        warnings.warn(
+            f"Every level of {factor.name} is compared with {levels[0]!r}, which only {counts[0]} of the "
+            f"subjects had (ids {name_some(np.asarray(ids)[codes == 0])}). Correct it if it is mistyped, or "
+            f"write C({typed}, reference={levels[counts.argmax()]!r}).",
+            DataWarning,
+            stacklevel=2,
+        )
     return levels
 
 
 def _refuse_spoilt_numbers(name: str, values: np.ndarray, ids: np.ndarray) -> None:
     """Keep one stray word from turning a measurement into a factor with a level for each value."""
-    digits, words = _spelt(values, r"[-+]?[\d.,]+"), ~_spelt(values, _NUMBER)
+    digits, words = _spelt(values, r"[-+]?[\d.,]+"), ~_spelt(values, NUMBER)
     if words.any() and (digits.mean() > 0.5 or len(pd.unique(values[digits])) > 10):
         raise InputError(
             f"{name!r} holds numbers, but also {name_some(pd.unique(values[words]))} "
@@ -240,35 +305,9 @@ def _spelt(values: np.ndarray, pattern: str) -> np.ndarray:
     return pd.Series(values).astype(str).str.fullmatch(pattern).to_numpy(dtype=bool)
 
 
-def _as_number(text: str) -> float:
-    if re.fullmatch(_NUMBER, text):
-        return float(text)
-    return TRUTH.get(text.lower(), math.nan)
-
-
-def _position(name: str, levels: list[str]) -> int:
-    if name in levels:
-        return levels.index(name)
-    # A new table that holds only "01", or only "yes", was read as numbers where the training one was text.
-    same = [i for i, level in enumerate(levels) if _as_number(level) == _as_number(name)]
-    return same[0] if len(same) == 1 else -1
-
-
-def _codes(name: str, levels: list[str], values: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    inverse, distinct = pd.factorize(values, use_na_sentinel=False)
-    codes = np.array([_position(label(value), levels) for value in distinct], dtype=np.int64)[inverse]
-    if (unseen := codes < 0).any():
-        raise InputError(
-            f"{name!r} has the level {name_some(repr(label(v)) for v in pd.unique(values[unseen]))} "
-            f"(ids {name_some(np.asarray(ids)[unseen])}), which the fit never saw. "
-            f"Known levels: {name_some(levels, 20)}."
-        )
-    return codes
-
-
 def _check_numbers(factor: Factor, value: np.ndarray, ids: np.ndarray) -> np.ndarray:
     if value.dtype == object:
-        texts = sorted(pd.unique(value), key=lambda text: bool(re.fullmatch(_NUMBER, str(text))))
+        texts = sorted(pd.unique(value), key=lambda text: bool(re.fullmatch(NUMBER, str(text))))
         raise InputError(f"{factor.name!r} was numbers in the fit, but here is text: {name_some(texts, 3)}.")
     bad = ~np.isfinite(value).reshape(len(value), -1).all(axis=1)
     if bad.any():
@@ -288,17 +327,26 @@ def _check_rank(names: list[str], matrix: np.ndarray) -> None:
             f"The covariate {name_some(np.array(names)[constant])} is constant, so it has no effect to "
             "estimate. Leave it out of the formula."
         )
-    centred = matrix - matrix.mean(axis=0)
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
-    if dependent.size:
-        j = dependent[0]
-        weights = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+    if (tiny := np.ptp(matrix, axis=0) < 1 / _LARGEST).any():
+        raise InputError(f"The covariate {name_some(np.array(names)[tiny])} is too small to compute with.")
+    if (dependent := _first_dependent(matrix - matrix.mean(axis=0))) is not None:
+        j, weights = dependent
         others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
         raise InputError(
             f"The covariates are collinear: {names[j]} is determined by {name_some(others)}. "
             "Leave one of them out of the formula."
         )
+
+
+def _first_dependent(matrix: np.ndarray) -> tuple[int, np.ndarray] | None:
+    """Find the first column that the earlier ones determine, and their weights in it."""
+    scaled = matrix / np.abs(matrix).max(axis=0)
+    triangle = np.linalg.qr(scaled / np.linalg.norm(scaled, axis=0), mode="r")
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
+    if not dependent.size:
+        return None
+    j = int(dependent[0])
+    return j, np.linalg.solve(triangle[:j, :j], triangle[:j, j])
 
 
 def _to_json(value: Any) -> Any:

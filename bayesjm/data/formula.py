@@ -1,68 +1,35 @@
-"""Parse a covariate formula and compute its factors without running it as Python.
+"""Parse a covariate formula without running it as Python.
 
-formulaic splits the formula into terms and supplies the stateful transforms. It would hand each
-factor to ``eval``, so factors are computed here instead, by walking their syntax trees.
+formulaic splits the formula into terms. It would hand each factor to ``eval``, so factors are computed
+by `formula_transforms` instead.
 """
 
 import ast
+import keyword
 import math
-import operator
 import re
-from collections.abc import Callable
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Token
-from formulaic.transforms import TRANSFORMS
 
+from bayesjm.data.columns import column_key
+from bayesjm.data.formula_transforms import callee, columns_read, compute, literal
 from bayesjm.data.limits import LIMITS, check_limit
-from bayesjm.errors import InputError, unknown_name
+from bayesjm.errors import InputError
 
-_PLAIN: dict[str, Callable[..., Any]] = {
-    "I": lambda x: x,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "log10": np.log10,
-    "log1p": np.log1p,
-    "log2": np.log2,
-    "sqrt": np.sqrt,
-}
-# These remember what they learnt from the training data. Each lists its settings, in order.
-_STATEFUL = {
-    "bs": ("df", "knots", "degree"),
-    "center": (),
-    "cr": ("df", "knots"),
-    "poly": ("degree",),
-    "scale": (),
-    "standardize": (),
-}
-TRANSFORM_NAMES = sorted(["C", *_PLAIN, *_STATEFUL], key=str.lower)
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.BitAnd: lambda a, b: 1.0 * np.logical_and(a, b),
-    ast.BitOr: lambda a, b: 1.0 * np.logical_or(a, b),
-}
-_COMPARISONS: dict[type, Callable[..., Any]] = {
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-}
-_MOST_CHARACTERS = 5_000
-_MOST_SPLINE_COLUMNS = 30
-_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`""")
+_PIECE = re.compile(
+    r"""(?P<text>'[^']*'|"[^"]*")|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<word>[^\W\d][\w.]*+)(?!\s*\()|\^"""
+)
+# Python's other keywords, such as class, may name columns.
+_SYNTAX = {"and", "else", "False", "for", "if", "in", "is", "None", "not", "or", "True"}
+# What formulaic and Python's parser raise on malformed text.
+_MALFORMED = (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError, TypeError)
 
 
 @dataclass(frozen=True)
@@ -93,7 +60,7 @@ class Factor:
         """Compute the factor, filling `state` on the first call and following it afterwards."""
         try:
             with np.errstate(all="ignore"):  # the caller names the subjects with non-finite results
-                return np.asarray(_compute(self.tree, table, state))
+                return np.asarray(compute(self.tree, table, state))
         except (ArithmeticError, LookupError, TypeError, ValueError, RecursionError) as error:
             raise InputError(f"Cannot compute {self.name} in the formula: {error}") from None
 
@@ -104,28 +71,79 @@ def parse_formula(formula: str | None) -> list[list[Factor]]:
         raise InputError(f"The covariates must be a formula such as 'age + female', not {formula!r}.")
     if formula is None or not formula.strip():
         return []
-    if len(formula) > _MOST_CHARACTERS:
-        raise InputError(f"The formula is past the limit of {_MOST_CHARACTERS:,} characters.")
+    check_limit("formula", len(formula))
+    names = _Aliases(formula)
     try:
-        if (tree := DefaultFormulaParser().get_ast(formula)) is not None:
-            _most_terms(tree)
-        parsed = Formula(formula)
-    except InputError:
-        raise
-    except (FormulaicError, SyntaxError, ValueError, LookupError, AttributeError, RecursionError) as error:
-        reason = (str(error).splitlines() or ["it is malformed"])[0]
+        return _terms(names)
+    except InputError as error:
+        raise InputError(names.as_typed(str(error))) from None
+    except (RecursionError, MemoryError):
+        raise InputError(f"Cannot read the formula {formula!r}: it is nested too deeply.") from None
+    except _MALFORMED as error:
+        reason = names.as_typed((str(error).splitlines() or ["it is malformed"])[0])
         raise InputError(f"Cannot read the formula {formula!r}: {reason}") from None
+
+
+class _Aliases:
+    """A formula with plain aliases in place of whatever formulaic or Python would misread.
+
+    That is backticked and dotted names, keywords, and brackets in quotes. R's ``^`` becomes ``**``.
+    """
+
+    def __init__(self, formula: str) -> None:
+        self.typed, self._prefix = formula, "_name"
+        while self._prefix in formula:
+            self._prefix += "x"
+        self._aliases: dict[str, str] = {}
+        self.formula = _PIECE.sub(self._hide, formula)
+        self._names = {alias: name for name, alias in self._aliases.items()}
+
+    def _hide(self, match: re.Match[str]) -> str:
+        if match["text"]:
+            return re.sub(r"[][(){}`]", lambda sign: self._alias(sign[0]), match["text"])
+        if match[0] == "^":
+            return "**"
+        name = match["word"] or match["quoted"]
+        # Python rewrites some letters in identifiers, such as the º of nº.
+        survives = column_key(unicodedata.normalize("NFKC", name)) == column_key(name)
+        plain = survives and name.isidentifier() and not keyword.iskeyword(name)
+        if match["word"]:
+            return name if plain or name in _SYNTAX else self._alias(name)
+        return f" {name if plain else self._alias(name)} "
+
+    def _alias(self, name: str) -> str:
+        return self._aliases.setdefault(name, f"{self._prefix}{len(self._aliases)}_")
+
+    def restore(self, text: str) -> str:
+        """Put the user's own words back."""
+        return re.sub(rf"{self._prefix}\d+_", lambda alias: self._names.get(alias[0], alias[0]), text)
+
+    def as_typed(self, message: str) -> str:
+        """Do as `restore` does, with backticks where a name needs them, so that advice can be copied."""
+        return self.restore(re.sub(rf"{self._prefix}\d+_", self._with_backticks, message))
+
+    def _with_backticks(self, alias: re.Match[str]) -> str:
+        typed = f"`{self._names.get(alias[0])}`"
+        return typed if typed in self.typed else alias[0]
+
+
+def _terms(names: _Aliases) -> list[list[Factor]]:
+    if (tree := DefaultFormulaParser().get_ast(names.formula)) is not None:
+        _most_terms(tree)
+    parsed = Formula(names.formula)
     if not isinstance(parsed, SimpleFormula):
-        raise InputError(f"Give only the covariates, such as 'age + female', not {formula!r}.")
-    terms = []
-    for term in parsed:
-        if str(term) == "1":
-            continue
-        if any(factor.eval_method.value == "literal" for factor in term.factors):
-            raise InputError(f"The term {term} holds a bare constant; write arithmetic inside I().")
-        terms.append([_factor(f.expr, lookup=f.eval_method.value == "lookup") for f in term.factors])
+        raise InputError(f"Give only the covariates, such as 'age + female', not {names.typed!r}.")
+    terms = [term for term in parsed if str(term) != "1"]
     check_limit("coefficients", len(terms))
-    return terms
+    factors = {}
+    for term in terms:
+        check_limit("interaction", len(term.factors))
+        for each in term.factors:
+            if each.eval_method.value == "literal":
+                raise InputError(f"The term {term} holds a bare constant; write arithmetic inside I().")
+            if each.expr not in factors:
+                factors[each.expr] = _factor(each.expr, names, lookup=each.eval_method.value == "lookup")
+    return [[factors[each.expr] for each in term.factors] for term in terms]
 
 
 def _most_terms(node: ASTNode | Token) -> float:
@@ -133,7 +151,7 @@ def _most_terms(node: ASTNode | Token) -> float:
     if not isinstance(node, ASTNode):
         return 1.0
     sizes, symbol = [_most_terms(part) for part in node.args], node.operator.symbol
-    if symbol in ("**", "^"):
+    if symbol == "**":
         if sizes[0] == 1:  # in a formula, age**2 would be plain age
             raise InputError(f"For a power of {node.args[0]}, write I({node.args[0]}**{node.args[1]}).")
         power = str(node.args[1])
@@ -147,32 +165,20 @@ def _most_terms(node: ASTNode | Token) -> float:
     return size
 
 
-def _factor(text: str, *, lookup: bool) -> Factor:
+def _factor(text: str, names: _Aliases, *, lookup: bool) -> Factor:
+    name = names.restore(text)
     if lookup:
-        return Factor(text, ast.Name(text), (text,))
-    quoted: dict[str, str] = {}
-
-    def hide(match: re.Match[str]) -> str:
-        if match[2] is None:
-            return match[1]
-        quoted[alias := f"_quoted_{len(quoted)}_"] = match[2]
-        return alias
-
-    try:
-        tree = ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval").body
-    except (SyntaxError, RecursionError):
-        raise InputError(f"Cannot read {text} in the formula.") from None
+        return Factor(name, ast.Name(name), (name,))
+    tree = ast.parse(text.strip(), mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
-            node.id = quoted.get(node.id, node.id)
-    if isinstance(tree, ast.Call) and _callee(tree) == "C":
+            node.id = names.restore(node.id)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            node.value = names.restore(node.value)
+    if isinstance(tree, ast.Call) and callee(tree) in ("C", "factor"):
         inner, reference = _categorical(tree, text)
-        return Factor(ast.unparse(inner), inner, _columns(inner, text), True, reference)
-    return Factor(text.replace("`", ""), tree, _columns(tree, text))
-
-
-def _callee(call: ast.Call) -> str:
-    return re.sub(r"^(np|numpy)\.", "", ast.unparse(call.func))
+        return Factor(ast.unparse(inner), inner, columns_read(inner), True, reference)
+    return Factor(name, tree, columns_read(tree))
 
 
 def _categorical(call: ast.Call, text: str) -> tuple[ast.expr, Any]:
@@ -182,96 +188,7 @@ def _categorical(call: ast.Call, text: str) -> tuple[ast.expr, Any]:
         return call.args[0], None
     if call.args and len(extra) == 1 and all(k.arg == "reference" for k in call.keywords):
         level = extra[0]
-        if isinstance(level, ast.Call) and _callee(level) in ("contr.treatment", "Treatment"):
+        if isinstance(level, ast.Call) and callee(level) in ("contr.treatment", "Treatment"):
             level = next(iter([*level.args, *(k.value for k in level.keywords)]), level)
-        return call.args[0], _literal(level)
+        return call.args[0], literal(level)
     raise InputError(f"Write a factor as C(column) or C(column, reference='level'), not {text}.")
-
-
-def _literal(node: ast.expr) -> Any:
-    try:
-        return ast.literal_eval(node)
-    except (ValueError, TypeError):
-        raise InputError(f"{ast.unparse(node)} in the formula must be a plain number or text.") from None
-
-
-def _settings(call: ast.Call) -> dict[str, Any]:
-    name = _callee(call)
-    allowed = _STATEFUL.get(name, ())
-    if not call.args or len(call.args) > 1 + len(allowed):
-        raise InputError(f"{ast.unparse(call)} in the formula has the wrong number of arguments.")
-    settings = dict(zip(allowed, map(_literal, call.args[1:]), strict=False))
-    for keyword in call.keywords:
-        if keyword.arg is None or keyword.arg not in allowed:
-            raise unknown_name(f"setting of {name}()", keyword.arg, allowed or ["none"])
-        settings[keyword.arg] = _literal(keyword.value)
-    for key, value in settings.items():
-        size = len(value) if key == "knots" and isinstance(value, list | tuple) else value
-        if not isinstance(size, int) or not 1 <= size <= _MOST_SPLINE_COLUMNS:
-            raise InputError(f"{key} in {name}() must count from 1 to {_MOST_SPLINE_COLUMNS}.")
-    return settings
-
-
-def _columns(tree: ast.expr, text: str) -> tuple[str, ...]:
-    """List the columns that a tree reads, refusing anything but the documented transforms."""
-    found, pending = [], [tree]
-    while pending:
-        match node := pending.pop():
-            case ast.Name():
-                found.append(node.id)
-            case ast.Constant(value=int() | float() | str()):
-                pass
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                pending.append(node.operand)
-            case ast.BinOp() if type(node.op) in _ARITHMETIC:
-                pending += [node.right, node.left]
-            case ast.Compare(ops=[op]) if type(op) in _COMPARISONS:
-                pending += [node.comparators[0], node.left]
-            case ast.Call() if _callee(node) in (*_PLAIN, *_STATEFUL):
-                _settings(node)
-                pending.append(node.args[0])
-            case _:
-                raise InputError(
-                    f"{ast.unparse(node)} is not allowed in a formula, which may use columns, arithmetic, "
-                    f"comparisons and the transforms {', '.join(TRANSFORM_NAMES)}."
-                )
-    if not found:
-        raise InputError(f"{text} in the formula uses no column.")
-    return tuple(dict.fromkeys(found))
-
-
-def _compute(node: ast.expr, table: dict[str, np.ndarray], state: dict[str, Any]) -> Any:
-    def number(child: ast.expr) -> np.ndarray:
-        value = np.asarray(_compute(child, table, state))
-        if value.dtype.kind not in "fiub":
-            raise ValueError(f"{ast.unparse(child)} is text, not numbers.")
-        if value.ndim > 1:
-            raise ValueError(f"{ast.unparse(child)} has several columns and must stand alone.")
-        return value.astype(float)
-
-    match node:
-        case ast.Name():
-            return table[node.id]
-        case ast.Constant():
-            return node.value
-        case ast.UnaryOp():
-            return -number(node.operand) if isinstance(node.op, ast.USub) else number(node.operand)
-        case ast.BinOp():
-            return _ARITHMETIC[type(node.op)](number(node.left), number(node.right))
-        case ast.Compare():
-            sides = [_compute(side, table, state) for side in (node.left, node.comparators[0])]
-            if len({np.asarray(side).dtype.kind in "fiub" for side in sides}) > 1:
-                raise ValueError("it compares text with numbers (yes/no columns are read as 1/0).")
-            result = _COMPARISONS[type(node.ops[0])](*sides)
-            return np.where(pd.isna(sides[0]) | pd.isna(sides[1]), np.nan, result)
-    assert isinstance(node, ast.Call)
-    name, x = _callee(node), number(node.args[0])
-    if name in _PLAIN:
-        return _PLAIN[name](x)
-    if not np.isfinite(x).all():
-        return x  # the caller names the subjects
-    # A natural spline spans the constant, which the baseline hazard already holds.
-    settings = _settings(node) | ({"constraints": "center"} if name == "cr" else {})
-    result = TRANSFORMS[name](x, **settings, _state=state.setdefault(ast.unparse(node), {}))
-    result = getattr(result, "__wrapped__", result)
-    return np.column_stack(list(result.values())) if isinstance(result, dict) else result

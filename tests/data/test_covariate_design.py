@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bayesjm import DataWarning, InputError
+from bayesjm import DataWarning, ExtrapolationWarning, InputError
 from bayesjm.data.design import Design, Levels, incomplete_rows
 
 N = 30
@@ -95,11 +95,17 @@ def test_a_level_that_alone_reads_as_a_number():
         ("log(trial)", "trial is text"),
         ("agee", "Did you mean 'age'"),
         ("age^2", r"write I\(age\*\*2\)"),
+        ("`dose mg/kg`^2", r"write I\(`dose mg/kg`\*\*2\)"),
         ("y ~ age", "only the covariates"),
         ("age +* (", "Cannot read"),
         ("C(trial, reference='z')", "Unknown level"),
         ("bs(age, dff=4)", "Did you mean 'df'"),
         ("poly(age, 1000)", "from 1 to 30"),
+        ("bs(age, knots=[5, 40])", "inside the range"),
+        ("I(age > 40 & female)", "brackets of its own"),
+        ("ns(age, 3)", r"write cr\("),
+        ("I(age * 1e200)", "too large"),
+        ("I(age * 1e-200)", "too small"),
         ("*".join(f"x{i}" for i in range(40)), "past the limit"),
         ("(age + female + trial)**40", "past the limit"),
     ],
@@ -154,3 +160,113 @@ def test_strata_levels():
     assert_array_equal(levels.codes(table, IDS[:3]), [1, 0, 1])
     with pytest.raises(InputError, match="level '3'"):
         levels.codes(pd.DataFrame({"site": [3]}), IDS[:1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "name", "expected"),
+    [
+        ("I(`use` * `years of use`)", "I(use * years of use)", "a * b"),
+        ("I(`years of use` * `of use` / `use`)", "I(years of use * of use / use)", "b * c / a"),
+        ("log(`dose (mg)` + `it's`)", "log(dose (mg) + it's)", "log(a + b)"),
+        ("`dose (mg)`:`a\\b`", "dose (mg):a\\b", "a * c"),
+        ("I(body.mass^2 + class)", "I(body.mass ** 2 + class)", "a**2 + b"),
+        ("sqrt(âge) + `âge` - âge", "sqrt(âge)", "sqrt(c)"),
+        ("log(nº)", "log(nº)", "log(c)"),
+        ("I(stage == 'II :)')", "I(stage == 'II :)')", "a > 1.5"),
+        ("I(_name0_ / `of use`)", "I(_name0_ / of use)", "b / c"),
+    ],
+)
+def test_names_as_people_write_them(formula, name, expected):
+    plain = pd.DataFrame(np.random.default_rng(0).uniform(1, 2, (N, 3)), columns=list("abc"))
+    same = {"a": ["use", "dose (mg)", "body.mass"], "b": ["years of use", "it's", "class", "_name0_"]}
+    same["c"] = ["of use", "a\\b", "âge", "nº"]
+    table = pd.DataFrame({each: plain[column] for column, names in same.items() for each in names})
+    table["stage"] = np.where(plain["a"] > 1.5, "II :)", "I")
+    design = Design.from_formula(formula, table, IDS)
+    assert design.names == [name]
+    assert_allclose(design.matrix(table, IDS)[:, 0], plain.eval(expected))
+
+
+@pytest.mark.parametrize("formula", ["bs(age, df=5)", "bs(age, knots=[40], degree=1)", "cr(age, df=3)"])
+def test_a_spline_continues_along_its_tangent(table, formula):
+    design = Design.from_dict(json.loads(json.dumps(Design.from_formula(formula, table, IDS).to_dict())))
+    for end, outwards in [(table["age"].min(), -1), (table["age"].max(), 1)]:
+        inside, at, *beyond = design.matrix(
+            pd.DataFrame({"age": end + outwards * np.r_[-1e-6, 0, 1, 5]}), IDS[:4]
+        )
+        assert_allclose(beyond, at + np.outer([1, 5], (at - inside) / 1e-6), atol=1e-5)
+    with pytest.warns(ExtrapolationWarning, match="straight line.* to 450"):
+        design.matrix(pd.DataFrame({"age": [30, 450]}), IDS[:2])
+
+
+def test_spline_knots_in_any_order_and_with_many_zeros(table):
+    first, second = (Design.from_formula(f"bs(age, knots={k})", table, IDS) for k in ([30, 50], [50, 30]))
+    assert_array_equal(first.matrix(table, IDS), second.matrix(table, IDS))
+    table["drinks"] = np.maximum(np.arange(N) - 15, 0)
+    assert len(Design.from_formula("bs(drinks, df=5)", table, IDS).names) == 5
+
+
+def test_dates_are_days_since_a_stated_origin(table):
+    table["seen on"] = pd.date_range("2020-02-27", periods=N).strftime("%Y-%m-%d")
+    table["born"] = pd.Timestamp("2019-02-27") - pd.to_timedelta(np.arange(N) ** 2, "D")
+    for formula in ("`seen on`", "age:born", "I(`seen on` - born)"):
+        with pytest.raises(InputError, match=r"holds dates.*days\((`seen on`|born), since="):
+            Design.from_formula(formula, table, IDS)
+    design = Design.from_formula("days(`seen on`, since='2020-01-01') + days(`seen on`, born)", table, IDS)
+    assert_array_equal(design.matrix(table, IDS)[:3], [[57, 365], [58, 367], [59, 371]])
+    assert len(Design.from_formula("C(`seen on`)", table, IDS).names) == N - 1
+    with pytest.raises(InputError, match="times of day"):
+        Design.from_formula("at", table.assign(at=[f"08:{k:02}" for k in range(N)]), IDS)
+
+
+def test_a_reference_level_with_very_few_subjects(table):
+    table.loc[4, "trial"] = "A."
+    with pytest.warns(DataWarning, match=r"'A\.', which only 1 .*ids s4.*C\(trial, reference='b'\)"):
+        Design.from_formula("trial", table, IDS)
+    assert Design.from_formula("factor(trial, reference='b')", table, IDS).names[0] == "trial[A.]"
+
+
+@pytest.mark.parametrize("sites", [["x", "y", "z"], [1.0, 2.0, 7.0]])
+@pytest.mark.parametrize("formula", ["arm * site", "arm:site", "site/arm", "arm + C(site):arm"])
+def test_an_effect_in_each_stratum(formula, sites):
+    table = pd.DataFrame({"arm": list("AB") * 15, "site": sites * 10})
+    design = Design.from_formula(formula, table, IDS, Levels.from_column(table, "site", IDS))
+    loaded = Design.from_dict(json.loads(json.dumps(design.to_dict())))
+    wanted = pd.get_dummies(table["site"]).to_numpy(float) * (table[["arm"]] == "B").to_numpy()
+    matrix = loaded.matrix(table, IDS)
+    assert np.linalg.matrix_rank(matrix) == np.linalg.matrix_rank(np.hstack([matrix, wanted])) == 3
+    if formula == "arm:site":
+        assert_array_equal(matrix, wanted)
+
+
+def test_interactions_with_what_the_strata_fix(table):
+    table = table.assign(
+        urban=(table["trial"] == "a") * 1.0, dose=table["trial"].map({"a": 1, "b": 2, "c": 4})
+    )
+    strata = Levels.from_column(table, "dose", IDS)
+    assert Design.from_formula("age * urban", table, IDS, strata).names == ["age", "age:urban"]
+    with pytest.warns(DataWarning, match=r"trend.*C\(dose\)"):
+        assert Design.from_formula("age:dose", table, IDS, strata).names == ["age:dose"]
+
+
+def test_a_part_codes_a_level_that_it_lacks_as_its_commonest(table):
+    table["trial"] = ["a"] * 6 + ["b"] * 10 + ["c"] * 14
+    table["rare"] = (np.arange(N) == 0) * 1.0
+    whole = Design.from_formula("C(trial, reference='a') + rare + center(age)", table, IDS)
+    part = whole.for_part(table[6:], IDS[6:], np.zeros(N - 6))
+    assert part.left_out == ["trial[a]", "rare"] and part.names == ["trial[b]", "center(age)"]
+    expected = np.column_stack([table["trial"] == "b", table["age"] - table["age"][6:].mean()])
+    assert_allclose(part.matrix(table, IDS), expected)
+
+
+@pytest.mark.parametrize("strata", [["site", "sex"], ("site", "sex", "Site"), "site,sex", ["site + sex"]])
+def test_strata_of_several_columns(strata):
+    table = pd.DataFrame({"site": [10.0, 2.0, 10.0], "sex": ["M", "M", "F"]})
+    levels = Levels.from_dict(json.loads(json.dumps(Levels.from_column(table, strata, IDS[:3]).to_dict())))
+    assert levels.names == ["2 / M", "10 / F", "10 / M"]
+    assert_array_equal(levels.codes(table, IDS[:3]), [2, 0, 1])
+    with pytest.raises(InputError, match=r"level '2 / F' \(ids s0\)"):
+        levels.codes(pd.DataFrame({"site": [2], "sex": ["F"]}), IDS[:1])
+    assert_array_equal(
+        incomplete_rows(None, table.assign(sex=["M", None, "F"]), strata), [False, True, False]
+    )
