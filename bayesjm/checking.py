@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from bayesjm.data.limits import LIMITS, check_limit
 from bayesjm.errors import InputError
 
 type Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """Check that an option is an integer of at least ``least``."""
+    """Check that an option is an integer of at least ``least``, and within any limit of the same name."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if name in LIMITS:
+        check_limit(name, int(value))
     return int(value)
 
 

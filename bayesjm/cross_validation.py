@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,18 +14,24 @@ from numpy.typing import ArrayLike
 from bayesjm import __version__
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
-from bayesjm.errors import InputError
+from bayesjm.data.design import Design
+from bayesjm.data.limits import check_limit
+from bayesjm.data.per_subject import PerSubject, per_subject
+from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.graph.observations import covariate_arrays
+from bayesjm.graph.structure import Event
 from bayesjm.inference.parallel import run_tasks
 from bayesjm.model import JointModel
 from bayesjm.results.accuracy import Accuracy, checked_horizons, held_out, judge, judged_outcomes
 from bayesjm.results.cohort import require_event
 
+_MOST_DEALS = 50
+
 
 def cross_validate(
     model: JointModel,
     *,
-    folds: int | ArrayLike = 5,
+    folds: int | PerSubject = 5,
     method: str = "nuts",
     options: Mapping[str, Any] | None = None,
     times: ArrayLike | None = None,
@@ -39,14 +46,15 @@ def cross_validate(
     """Refit a model without each fold of subjects, and judge its predictions of their events.
 
     Whatever the model chooses from data, such as knots or the number of components, is chosen again in
-    each fold. The held-out predictions are pooled and then judged as in `Fit.accuracy`.
+    each fold. The held-out predictions are pooled and then judged as in `Fit.accuracy`. An effect that
+    only a fold's own subjects could estimate, such as that of a rare level, is left out there with a warning.
 
     Parameters
     ----------
     model : JointModel
-    folds : int or array_like
-        The number of folds, which are balanced for strata and censoring; or each subject's fold, such as
-        their site, or the ``fold`` column of an earlier result's ``subjects``.
+    folds : int, str, array_like, Series or dict
+        The number of folds, which are balanced for strata and censoring; or each subject's fold: a
+        column's name, values labelled by id, or values in the subjects' order.
     method, options
         As in `JointModel.fit`.
     times, groups, draws
@@ -75,15 +83,24 @@ def cross_validate(
     outcomes, rng = judged_outcomes(data, event.resolution), generator(random_seed)
     horizons, draws = checked_horizons(times, outcomes, groups), whole_number("draws", draws)
     stratum = covariate_arrays(event, data.table, data.ids)[1]
-    fold, names = _assign(folds, (outcomes.left, np.isfinite(outcomes.right), stratum), rng)
+    if cores not in (None, -1):
+        whole_number("cores", cores)
+    keys = (outcomes.left, np.isfinite(outcomes.right), stratum)
+    fold, names = _assign(per_subject("folds", folds, data), keys, rng)
+    if event.strata and (lone := _lone_strata(fold, *keys[1:])):
+        raise InputError(
+            f"One fold holds every event of these strata, so they have no hazard when it is held out: "
+            f"{name_some(event.strata.names[k] for k in lone)}. Use folds that cut across the strata, merge "
+            "small strata, or make their column a covariate."
+        )
+    designs = _fold_designs(event, data, stratum, fold, names)
     tasks = [(k, int(seed)) for k, seed in enumerate(rng.integers(2**31, size=len(names)))]
 
     # The window is the whole cohort's, or a held-out subject could fall outside a fold's.
     window = {part.name: part.window for part in model._structure.trajectories}
     lean = {"progressbar": False, "cores": 1, "log_likelihood": False, "store_scores": False}
-    job = _Job(
-        data, model._options | {"window": window}, method, lean | dict(options or {}), fold, horizons, draws
-    )
+    model_options = model._options | {"window": window, "drop_missing": False}
+    job = _Job(data, model_options, designs, method, lean | dict(options or {}), fold, horizons, draws)
     results = run_tasks(
         job,
         tasks,
@@ -103,7 +120,7 @@ def cross_validate(
 
 
 def _assign(
-    folds: int | ArrayLike, keys: tuple[np.ndarray, ...], rng: np.random.Generator
+    folds: Any, keys: tuple[np.ndarray, ...], rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each subject's fold, numbered from 0, and the folds' names."""
     n = len(keys[0])
@@ -113,14 +130,47 @@ def _assign(
         fold, names = pd.factorize(np.asarray(folds), sort=True)
         if len(names) < 2 or (fold < 0).any():
             raise InputError("folds needs at least two different labels, and none missing.")
+        check_limit("folds", len(names))
         return fold, names
     count = whole_number("folds", folds, 2)
     if count > n:
         raise InputError(f"There are {count} folds but only {n} subjects.")
     # Each run of similar subjects is dealt out to the folds in a fresh order.
-    order, fold = np.lexsort((rng.random(n), *keys)), np.empty(n, int)
-    fold[order] = rng.permuted(np.tile(np.arange(count), (-(-n // count), 1)), axis=1).ravel()[:n]
+    for _ in range(_MOST_DEALS):
+        order, fold = np.lexsort((rng.random(n), *keys)), np.empty(n, int)
+        fold[order] = rng.permuted(np.tile(np.arange(count), (-(-n // count), 1)), axis=1).ravel()[:n]
+        if not _lone_strata(fold, *keys[1:]):
+            break
     return fold, np.arange(1, count + 1)
+
+
+def _lone_strata(fold: np.ndarray, failed: np.ndarray, stratum: np.ndarray) -> list[int]:
+    """Give the strata whose events all lie in one fold."""
+    spread = pd.Series(fold[failed]).groupby(stratum[failed]).nunique()
+    return spread.index[spread == 1].tolist()
+
+
+def _fold_designs(
+    event: Event, data: JointData, stratum: np.ndarray, fold: np.ndarray, names: np.ndarray
+) -> list[Design]:
+    """Code the covariates without each fold, before anything is fitted."""
+    designs = []
+    for k, name in enumerate(names):
+        kept = fold != k
+        try:
+            designs.append(event.design.for_part(data.table[kept], data.ids[kept], stratum[kept]))
+        except InputError as error:
+            raise InputError(f"With fold {name} held out: {error}") from None
+    if lost := [
+        f"{term} (fold {name})" for name, each in zip(names, designs, strict=True) for term in each.left_out
+    ]:
+        warnings.warn(
+            f"These effects cannot be estimated without a fold, whose subjects are predicted without them: "
+            f"{name_some(lost)}. A level that no other fold has counts as the commonest one.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return designs
 
 
 @dataclass(frozen=True)
@@ -129,6 +179,7 @@ class _Job:
 
     data: JointData
     model_options: dict[str, Any]
+    designs: list[Design]
     method: str
     options: dict[str, Any]
     fold: np.ndarray
@@ -138,7 +189,8 @@ class _Job:
     def __call__(self, task: tuple[int, int]) -> dict[str, np.ndarray]:
         k, seed = task
         try:
-            model = JointModel(self.data.subset(self.fold != k), **self.model_options)
+            options: dict[str, Any] = self.model_options | {"covariates": self.designs[k]}
+            model = JointModel(self.data.subset(self.fold != k), **options)
             fit = model.fit(self.method, self.options | {"random_seed": seed})
             return held_out(fit, self.data.subset(self.fold == k), self.times, self.draws, seed)
         except InputError as error:

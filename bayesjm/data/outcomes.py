@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from bayesjm.data.dates import looks_like_serials
 from bayesjm.data.options import Options
@@ -73,15 +74,58 @@ def read_outcomes(
     refuse(negative, "A time is negative", "The event clock starts at 0, after the trajectory.")
     refuse(np.isposinf(left) & ~unknown, "The left bound is infinite", "Give the last event-free time.")
     refuse((left > right) & ~negative & np.isfinite(left), "The left bound is after the right bound")
-    refuse(
-        (left == 0) & (right == 0),
-        "The event is exactly at time 0, before any time at risk,",
-        "For an event on the first day, use the interval (0, 1]; for no follow-up, leave right empty.",
-    )
     refuse(~np.isfinite(entry), "The entry time is missing", "Use 0 for those followed from the start.")
     refuse(np.isfinite(entry) & (entry > left) & ~negative, "Entry is after the left bound")
-    refuse((entry > 0) & (entry == right), "The event is exactly at entry, before any time at risk,")
     return Outcomes(left, right, entry)
+
+
+def read_event_free_times(
+    table: Table, ids: np.ndarray, origin_dates: Callable[[str], np.ndarray]
+) -> dict[str, pd.Series | str]:
+    """Read ``left`` and ``entry`` by id, of subjects whose outcomes are not read, for ``event_free_until``.
+
+    Nothing may ever ask for them, so a column that cannot be read gives its error's message instead.
+    """
+    found: dict[str, pd.Series | str] = {}
+    for bound, name in event_free_columns(table.options).items():
+        try:
+            if column := table.find(name):
+                start = _clock_start(table, [column], ids, origin_dates)
+                times = table.numbers(column) if start is None else table.dates(column) - start
+                found[bound] = pd.Series(times, ids)
+        except InputError as error:
+            found[bound] = str(error)
+    return found
+
+
+def event_free_columns(options: Options) -> dict[str, str]:
+    """Give the columns behind ``left`` and ``entry``, the bounds up to which a subject had no event."""
+    return {"left": options.event_time or options.left} | ({"entry": options.entry} if options.entry else {})
+
+
+def resolved_bounds(outcomes: Outcomes, resolution: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Widen each exact time t to (t − resolution, t], but not to before entry.
+
+    An event at entry itself, such as at time 0, lies in the first unit after it.
+    """
+    left, right, entry = outcomes.left, outcomes.right, outcomes.entry
+    if resolution is None:
+        return left, right
+    widened = np.where(left == right, np.maximum(left - resolution, entry), left)
+    return widened, np.where(right == entry, entry + resolution, right)
+
+
+def require_time_at_risk(outcomes: Outcomes, ids: np.ndarray, resolution: float | None) -> None:
+    """Refuse events at time 0 or at entry, unless a resolution gives them an interval."""
+    instant = outcomes.right == outcomes.entry
+    if resolution is None and instant.any():
+        when = "entry" if outcomes.entry[instant].any() else "time 0"
+        raise InputError(
+            f"The event is exactly at {when}, before any time at risk, for ids {name_some(ids[instant])}. "
+            "If times were recorded in whole units, fit with the option resolution (resolution=1 for days "
+            "on a clock of days), which puts these events in the first unit. For no follow-up, "
+            "leave right empty."
+        )
 
 
 def _clock_start(

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
+from bayesjm.data.outcomes import require_time_at_risk, resolved_bounds
 from bayesjm.data.records import Outcomes
 from bayesjm.errors import DataWarning, InputError, name_some
-from bayesjm.graph.observations import resolved_bounds
 from bayesjm.graph.quadrature import log_sum
 from bayesjm.results import censored_scores
 from bayesjm.results.cohort import NewTrajectories, checked_times, read_subjects, require_event
@@ -106,6 +107,7 @@ def judged_outcomes(data: JointData, resolution: float | None) -> Outcomes:
     """Give the outcomes as the likelihood reads them."""
     if data.outcomes is None:
         raise InputError("Accuracy needs the subjects' outcomes, and these data have none.")
+    require_time_at_risk(data.outcomes, data.ids, resolution)
     return Outcomes(*resolved_bounds(data.outcomes, resolution), data.outcomes.entry)
 
 
@@ -117,6 +119,7 @@ def checked_horizons(times: ArrayLike | None, outcomes: Outcomes, groups: int | 
     if times is None:
         return np.unique(np.quantile(ends, [0.25, 0.5, 0.75], method="lower") if len(ends) else [])
     horizons = pd.unique(checked_times("times", times))
+    check_limit("numbers", len(horizons) * len(outcomes.left), "times × subjects")
     first, last = outcomes.entry.min(), max(outcomes.left.max(), ends.max(initial=0))
     if (outside := (horizons <= first) | (horizons > last)).any():
         raise InputError(

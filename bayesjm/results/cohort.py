@@ -1,15 +1,19 @@
 """Read the subjects to be predicted, and walk through them in blocks of bounded size."""
 
-from collections.abc import Iterator
+import copy
+import reprlib
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
-from bayesjm.data.columns import require_column
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
+from bayesjm.data.per_subject import PerSubject, event_free_bound, per_subject
 from bayesjm.data.reading import Trajectories
 from bayesjm.data.records import Outcomes
 from bayesjm.data.support import check_values
@@ -51,7 +55,9 @@ def read_subjects(
         if part.name in curves:
             check_values(part.family_name, part.name, curves[part.name], data.ids)
             check_window(part, curves[part.name], data.ids)
-    return JointData.from_arrays(data.ids, curves, data.outcomes, data.table, data.options)
+    data = copy.copy(data)
+    data.curves = curves
+    return data
 
 
 def require_event(structure: Structure, what: str) -> Event:
@@ -62,26 +68,46 @@ def require_event(structure: Structure, what: str) -> Event:
 
 
 def checked_times(name: str, value: ArrayLike) -> np.ndarray:
-    """Check times on the event clock."""
-    try:
-        times = np.atleast_1d(np.asarray(value, float))
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be numbers, not {value!r}.") from None
-    if times.ndim > 1:
-        raise InputError(f"{name} must be one number or a flat list of them.")
+    """Check a grid of times on the event clock."""
+    if isinstance(value, Sized) and getattr(value, "shape", None) != ():
+        check_limit("times", len(value))
+    times = _flat_numbers(name, value)
     if (bad := ~(np.isfinite(times) & (times >= 0))).any():
         raise InputError(f"{name} must be finite and not negative; got {name_some(np.unique(times[bad]))}.")
     return times
 
 
-def event_free_times(data: JointData, until: ArrayLike | str | None) -> np.ndarray:
+def event_free_times(data: JointData, until: PerSubject | None) -> np.ndarray:
     """Give the time up to which each subject is known to be event-free."""
-    if isinstance(until, str):
-        until = data.table[require_column(data.table, until, "the subjects' covariates")].to_numpy()
-    times = checked_times("event_free_until", 0 if until is None else until)
+    name = "event_free_until"
+    bound = event_free_bound(until, data) if isinstance(until, str) else None
+    times = (
+        _flat_numbers(name, per_subject(name, 0 if until is None else until, data))
+        if bound is None
+        else bound
+    )
     if len(times) not in (1, data.n_subjects):
-        raise InputError(f"event_free_until has {len(times)} values, for {data.n_subjects} subjects.")
-    return np.broadcast_to(times, data.n_subjects)
+        raise InputError(f"{name} has {len(times)} values, for {data.n_subjects} subjects.")
+    times = np.broadcast_to(times, data.n_subjects)
+    if (bad := ~(np.isfinite(times) & (times >= 0))).any():
+        raise InputError(
+            f"{name} must be finite and not negative; got {name_some(np.unique(times[bad]))} "
+            f"(ids {name_some(data.ids[bad])})."
+        )
+    return times
+
+
+def _flat_numbers(name: str, value: Any) -> np.ndarray:
+    try:
+        # NumPy would turn dates and durations into counts of nanoseconds.
+        if np.asarray(value).dtype.kind in "mM":
+            raise TypeError
+        times = np.atleast_1d(np.asarray(value, float))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be numbers on the event clock, not {reprlib.repr(value)}.") from None
+    if times.ndim > 1:
+        raise InputError(f"{name} must be one number or a flat list of them.")
+    return times
 
 
 def censored_at(times: np.ndarray) -> Outcomes:

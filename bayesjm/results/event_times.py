@@ -2,10 +2,11 @@
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
+from bayesjm.data.per_subject import PerSubject
 from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays, resolved_bounds
 from bayesjm.results.cohort import Cohort, NewTrajectories, event_free_times, read_subjects, require_event
@@ -19,7 +20,7 @@ def sample_event_times(
     trajectories: NewTrajectories = None,
     subjects: Source | None = None,
     *,
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     extrapolate: bool = False,
     draws: int = 1000,
     random_seed: Seed = None,
@@ -41,7 +42,7 @@ def sample_event_times(
     event, rng = require_event(fit._structure, "sample_event_times"), generator(random_seed)
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
-    times = np.empty((whole_number("draws", draws), data.n_subjects))
+    times = _room_for(draws, data.n_subjects)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, rng, common=False):
         times[:, block] = curves.baseline.draw_times(rng, curves.relative, curves.stratum, curves.start)
     warn_past_follow_up(event.follow_up, extrapolate, start, times[np.isfinite(times)])
@@ -68,16 +69,21 @@ def impute_event_times(
     """
     event, rng, data = require_event(fit._structure, "impute_event_times"), generator(random_seed), fit.data
     assert data.outcomes is not None
+    times = _room_for(draws, data.n_subjects)
     cohort = Cohort.of(fit, data, draws, data.outcomes)
     baseline = baseline_of(cohort, extrapolate)
     covariates, stratum = covariate_arrays(event, data.table, data.ids)
     left, right = resolved_bounds(data.outcomes, event.resolution)
-    times = np.empty((draws, data.n_subjects))
     for block, scores in cohort.scores(rng, common=False):
         relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
         times[:, block] = baseline.draw_times(rng, relative, stratum[block], left[block], right[block])
     warn_past_follow_up(event.follow_up, extrapolate, times[np.isfinite(times)])
     return _labelled(times, data.ids)
+
+
+def _room_for(draws: int, n_subjects: int) -> np.ndarray:
+    check_limit("numbers", whole_number("draws", draws) * n_subjects, "draws × subjects")
+    return np.empty((draws, n_subjects))
 
 
 def _labelled(times: np.ndarray, ids: np.ndarray) -> xr.DataArray:
