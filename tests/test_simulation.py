@@ -264,7 +264,7 @@ def test_recorded_days_always_hold_the_true_time(share, dropout, latest):
         ("trajectory", {"noise_variance": "1"}, "noise_variance must be a number"),
         ("trajectory", {"window": [1, 0]}, "start before end"),
         ("trajectory", {"points": 5}, "at most the 4"),
-        ("trajectory", {"grid": 100_000}, "limited to"),
+        ("trajectory", {"grid": 100_000}, "simulated observations is past the limit"),
         ("event", {"baseline_hazard": "1 - t"}, "never negative"),
         ("event", {"baseline_hazard": "1/t"}, "too steeply"),
         ("event", {"visits": [5]}, "no later than follow_up"),

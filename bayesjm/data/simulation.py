@@ -7,18 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from bayesjm.data.simulation_design import (
-    MAX_OBSERVATIONS,
-    CovariateDesign,
-    Design,
-    EventDesign,
-    TrajectoryDesign,
-)
-from bayesjm.data.simulation_table import Table
+from bayesjm.data.limits import check_limit
+from bayesjm.data.simulation_design import CovariateDesign, Design, EventDesign, TrajectoryDesign
+from bayesjm.data.simulation_table import Table, finite_arithmetic
 from bayesjm.errors import InputError
 
 _MAX_RECRUITMENT_ROUNDS = 200
 _MAX_LOG_COUNT = 30
+_MAX_VALUE = 1e150
 
 
 @dataclass(frozen=True)
@@ -66,6 +62,7 @@ class Simulation:
         return options
 
 
+@finite_arithmetic()
 def draw_cohort(
     design: Design,
     *,
@@ -83,15 +80,12 @@ def draw_cohort(
     """
     size = design.n_subjects
     if n_subjects is not None:
-        size = Table({"n_subjects": n_subjects}, "simulation").count("n_subjects")
+        size = Table({"n_subjects": n_subjects}, "simulation").count("n_subjects", "simulated_subjects")
     widths = [
         part.points[1] if part.grid is None else part.grid.size for part in design.trajectories.values()
     ]
-    if size * max(sum(widths), 10) > MAX_OBSERVATIONS:
-        raise InputError(
-            f"A simulation is limited to {MAX_OBSERVATIONS:,} observations and {MAX_OBSERVATIONS // 10:,} "
-            f"subjects; this one has {size:,} subjects with {sum(widths):,} times each."
-        )
+    check_limit("simulated_values", size * sum(widths), f"{size:,} subjects with {sum(widths):,} times each")
+    check_limit("design", size * len(design.covariates))
     try:
         rng = np.random.default_rng(random_seed)
     except (TypeError, ValueError):
@@ -165,7 +159,7 @@ def _recruit(
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Keep the first ``size`` people who are still event-free at entry."""
     tables, scores, times, found = [], [], [], 0
-    for _ in range(_MAX_RECRUITMENT_ROUNDS):
+    for rounds in range(1, _MAX_RECRUITMENT_ROUNDS + 1):
         people, score, time = _draw_candidates(design, event, size, rng)
         keep = time > np.asarray(people.get("entry", 0))
         tables.append(people[keep])
@@ -175,6 +169,9 @@ def _recruit(
         if found >= size:
             people = pd.concat(tables, ignore_index=True).iloc[:size]
             return people, np.concatenate(scores)[:size], np.concatenate(times)[:size]
+        # Give up once even a generous bound on the share who enter could not fill the cohort.
+        if (2 * found + 20) * _MAX_RECRUITMENT_ROUNDS < rounds * size:
+            break
     raise InputError("Almost everyone in this design has the event before entry. Make entry earlier.")
 
 
@@ -204,10 +201,14 @@ def _draw_trajectories(design: Design, scores: np.ndarray, rng: np.random.Genera
         start += part.eigenvalues.size
         subject, time = _draw_times(part, len(scores), rng)
         latent = part.mean(time) + np.einsum("ik,ik->i", part.eigenfunctions(time), own[subject])
+        values = _draw_values(part, latent, subject, rng) if np.isfinite(latent).all() else latent
+        if (wild := ~(np.abs(values) < _MAX_VALUE)).any():
+            raise InputError(
+                f"The simulated {name!r} is {values[wild][0]:g} at time {time[wild][0]:g}. "
+                "Check the trajectory's mean, eigenfunctions and noise."
+            )
         column = name if len(design.trajectories) > 1 else "value"
-        new = pd.DataFrame(
-            {"id": subject + 1, "time": time, column: _draw_values(part, latent, subject, rng)}
-        )
+        new = pd.DataFrame({"id": subject + 1, "time": time, column: values})
         table = new if table is None else table.merge(new, how="outer", on=["id", "time"])
     trials = {part.parameters["trials"] for part in design.trajectories.values() if part.family == "binomial"}
     if len(trials) > 1:
@@ -252,9 +253,10 @@ def _draw_values(
         return law.rvs(size=latent.size, random_state=rng)
     # A Gaussian copula: AR(1) noise for Gaussian values, and unchanged margins for every family.
     noise = rng.standard_normal(latent.size)
-    position = np.arange(subject.size) - np.searchsorted(subject, subject)
-    for step in range(1, part.points[1]):
-        rows = np.flatnonzero(position == step)
+    first = np.flatnonzero(np.diff(subject, prepend=-1))
+    counts = np.diff(first, append=subject.size)
+    for step in range(1, counts.max(initial=0)):
+        rows = first[counts > step] + step
         noise[rows] = rho * noise[rows - 1] + np.sqrt(1 - rho**2) * noise[rows]
     values = law.ppf(special.ndtr(noise))
     return values if part.family in ("gaussian", "student_t") else values.astype(int)

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesjm.data.limits import check_limit
 from bayesjm.data.simulation_curves import BaselineHazard, Eigenfunctions
 from bayesjm.data.simulation_expression import Expression
-from bayesjm.data.simulation_table import Table
+from bayesjm.data.simulation_table import Table, finite_arithmetic
 from bayesjm.errors import InputError, name_some, unknown_name
-
-MAX_OBSERVATIONS = 50_000_000
 
 # Each family's own keys with their defaults; None marks a required key.
 _FAMILIES: dict[str, dict[str, float | None]] = {
@@ -60,7 +59,7 @@ class TrajectoryDesign:
         common = ["family", "window", "grid", "points", "mean", "eigenfunctions", "eigenvalues", "beta"]
         table.allow([*common, "autocorrelation", *own])
         self.parameters = {
-            key: table.count(key) if key == "trials" else table.number(key, "positive", default)
+            key: table.count(key, "trials") if key == "trials" else table.number(key, "positive", default)
             for key, default in own.items()
         }
         self.autocorrelation = table.number("autocorrelation", "correlation", 0)
@@ -77,6 +76,7 @@ class TrajectoryDesign:
         shapes = table.get("eigenfunctions")
         if not isinstance(shapes, list) or not shapes:
             raise table.error("eigenfunctions", "a list of expressions in t")
+        check_limit("components", len(shapes), f"In [{table.name}], eigenfunctions")
         self.eigenfunctions = Eigenfunctions([Expression(shape) for shape in shapes], self.window)
         self.eigenvalues = table.numbers("eigenvalues", "positive", size=len(shapes))
         if (np.diff(self.eigenvalues) > 0).any():
@@ -88,9 +88,7 @@ class TrajectoryDesign:
         if "grid" not in table:
             return None
         if not isinstance(table.get("grid"), list):
-            if table.count("grid") > MAX_OBSERVATIONS:
-                raise table.error("grid", f"at most {MAX_OBSERVATIONS:,}")
-            return np.linspace(*self.window, table.count("grid"))
+            return np.linspace(*self.window, table.count("grid", "times"))
         grid = np.sort(table.numbers("grid"))
         if not grid.size or grid[0] < self.window[0] or grid[-1] > self.window[1]:
             raise table.error("grid", "a list of times inside the window")
@@ -104,9 +102,10 @@ class TrajectoryDesign:
         if isinstance(table.get("points"), list):
             fewest, most = table.numbers("points", "non-negative", size=2)
         else:
-            fewest = most = table.count("points")
+            fewest = most = table.count("points", "times")
         if fewest > most or fewest % 1 or most % 1 or most < 1:
             raise table.error("points", "a whole number or [fewest, most]")
+        check_limit("times", int(most), f"In [{table.name}], points")
         if self.grid is not None and most > self.grid.size:
             raise table.error("points", f"at most the {self.grid.size} times of the grid")
         return int(fewest), int(most)
@@ -135,11 +134,14 @@ class CovariateDesign:
                 self.parameters = sorted(table.numbers("range", size=2))
             case "poisson":
                 self.parameters = [table.number("mean", "positive")]
+                if self.parameters[0] > 1e15:
+                    raise table.error("mean", "at most 1e15")
             case _:
                 levels = table.get("levels")
                 self.levels = [str(level) for level in levels] if isinstance(levels, list) else []
                 if len(set(self.levels)) < max(2, len(self.levels)):
                     raise table.error("levels", "a list of two or more different names")
+                check_limit("levels", len(self.levels), f"In [{table.name}]")
                 self.parameters = list(_shares(table, "shares", len(self.levels)))
         if self.levels:
             self.effects = table.numbers("eta", default=[0.0] * len(self.levels), size=len(self.levels))
@@ -181,6 +183,7 @@ class EventDesign:
         rates = written if self.stratified else {"": written}
         if not rates:
             raise table.error("baseline_hazard", "an expression in t, or one for each stratum")
+        check_limit("levels", len(rates), f"In [{table.name}], baseline_hazard")
         self.hazards = {name: BaselineHazard(Expression(rates[name]), self.follow_up) for name in rates}
         self.stratum_shares = _shares(table, "stratum_shares", len(rates))
 
@@ -213,6 +216,7 @@ class Design:
     source: str
 
     @classmethod
+    @finite_arithmetic()
     def from_dict(cls, content: Mapping[str, Any]) -> "Design":
         """Read and check the ``[simulation]`` table of a model file."""
         table = Table(content, "simulation")
@@ -223,13 +227,17 @@ class Design:
         named, covariates = table.table("trajectories"), table.table("covariates")
         if taken := [name for name in [*named.content, *covariates.content] if name in _RESERVED]:
             raise InputError(f"[simulation] cannot use the name {name_some(taken)}: a column has it already.")
-        trajectories = {name: TrajectoryDesign(named.table(name)) for name in named.content}
+        check_limit("coefficients", len(covariates.content), "In [simulation.covariates]")
+        trajectories = {}
+        for name in named.content:
+            trajectories[name] = TrajectoryDesign(named.table(name))
+            check_limit("components", len(_labels(trajectories)), "In [simulation.trajectories]")
         if "trajectory" in table:
             trajectories = {"value": TrajectoryDesign(table.table("trajectory"))}
         if not trajectories and "event" not in table:
             raise InputError("[simulation] needs a [simulation.trajectory] or a [simulation.event] table.")
         return cls(
-            n_subjects=table.count("n_subjects"),
+            n_subjects=table.count("n_subjects", "simulated_subjects"),
             trajectories=trajectories,
             covariates=[CovariateDesign(name, covariates.table(name)) for name in covariates.content],
             event=EventDesign(table.table("event")) if "event" in table else None,

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError, unknown_name
 
 type Curve = Callable[[ArrayLike], np.ndarray]
 
-_MAX_LENGTH = 500
 _CONSTANTS = {"pi": np.pi, "e": np.e}
 _FUNCTIONS: dict[str, np.ufunc] = {
     "abs": np.abs,
@@ -52,8 +52,7 @@ class Expression:
 
     def __init__(self, text: str | float) -> None:
         self.text = str(text)
-        if len(self.text) > _MAX_LENGTH:
-            raise InputError(f"An expression may have {_MAX_LENGTH} characters, not {len(self.text)}.")
+        check_limit("expression", len(self.text))
         # Replaced in the text, because Python's own ^ binds more loosely than +.
         source = " ".join(self.text.replace("^", "**").replace("−", "-").split())
         try:
@@ -61,7 +60,7 @@ class Expression:
             self(1.0)
         except InputError:
             raise
-        except (SyntaxError, ValueError, OverflowError, RecursionError):
+        except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
             raise InputError(
                 f"Cannot read {self.text!r} as arithmetic in t, such as 't/60 + sin(3*pi*t/20)'."
             ) from None

@@ -1,10 +1,12 @@
 """Typed access to one table of a design, with errors that name the key."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
 
+from bayesjm.data.limits import check_limit
 from bayesjm.data.simulation_expression import Expression
 from bayesjm.errors import InputError, unknown_name
 
@@ -17,6 +19,18 @@ _RANGES = {
     "share": ("from 0 to 1", lambda x: 0 <= x <= 1),
     "correlation": ("strictly between -1 and 1", lambda x: -1 < x < 1),
 }
+
+
+@contextmanager
+def finite_arithmetic() -> Iterator[None]:
+    """Refuse a design whose numbers, each allowed by itself, overflow together."""
+    try:
+        with np.errstate(over="raise", divide="raise", invalid="raise"):
+            yield
+    except (FloatingPointError, OverflowError, np.linalg.LinAlgError):
+        raise InputError(
+            "The numbers in [simulation] are too large or too small to compute with. Use other units."
+        ) from None
 
 
 class Table:
@@ -59,11 +73,12 @@ class Table:
             raise unknown_name(f"{key} in [{self.name}]", value, options)
         return value
 
-    def count(self, key: str, default: int | None = None) -> int:
-        """Give a whole number above 0."""
-        value = self.get(key, default)
+    def count(self, key: str, limit: str) -> int:
+        """Give a whole number above 0, within the named limit."""
+        value = self.get(key)
         if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
             raise self.error(key, "a whole number above 0")
+        check_limit(limit, int(value), f"In [{self.name}], {key}")
         return int(value)
 
     def number(self, key: str, within: Range = "any", default: float | None = None) -> float:

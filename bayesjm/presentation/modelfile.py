@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import bayesjm
 from bayesjm.checking import Seed
 from bayesjm.data import JointData
+from bayesjm.data.limits import LIMITS, check_limit
 from bayesjm.data.simulation import Simulation, draw_cohort
 from bayesjm.data.simulation_design import Design
 from bayesjm.errors import InputError, unknown_name
-from bayesjm.presentation.modelfile_text import check_table, keywords, read_toml
+from bayesjm.presentation.modelfile_text import check_flat_lists, check_table, keywords, read_toml
 
 if TYPE_CHECKING:
     from bayesjm.model import JointModel
@@ -96,7 +97,7 @@ class ModelFile:
             if key in table:
                 table[key] = _resolve(key, table[key], folder)
 
-        valid = keywords(JointData) | {"dataset": str}
+        valid = keywords(JointData) | {"dataset": str, "missing": list[Any] | dict[str, Any]}
         if "dataset" in data:
             valid |= keywords(_loader(data["dataset"]))
         # Paths were checked as they were resolved.
@@ -110,6 +111,15 @@ class ModelFile:
     def _check_fitting(self) -> None:
         check_table("model", self.model_options, keywords(bayesjm.JointModel, without=["data", "priors"]))
         check_table("fit", self.fit_options, {"method": str, "seed": int} | _method_keywords(self.method))
+        for name, table in {
+            "model": self.model_options,
+            "priors": self.priors,
+            "fit": self.fit_options,
+        }.items():
+            check_flat_lists(name, table)
+        for key, value in self.fit_options.items():
+            if key in LIMITS and isinstance(value, int):
+                check_limit(key, value)
         bayesjm.Priors.from_dict(self.priors)
 
     def override(

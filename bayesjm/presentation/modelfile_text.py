@@ -9,9 +9,13 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeAliasType, Union, get_args, get_origin
 
+from bayesjm.data.limits import LIMITS
 from bayesjm.errors import InputError, unknown_name
 
-_MAX_BYTES = 1_000_000
+_MAX_BYTES = LIMITS["model_file"][0]
+_MAX_DEPTH = 32
+# tomllib's time and memory grow as the square of a dotted key's length.
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
 _UNDECODED = "\ufffd"
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f\u3000−–", '"""\'\'   --', "\u200b")
@@ -30,13 +34,17 @@ def read_toml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read the model file {path}: {error.strerror}.") from None
     if len(raw) > _MAX_BYTES:
-        raise InputError(f"{path} is too large for a model file. Data go after --trajectories or --subjects.")
+        raise InputError(
+            f"{path} is too large for a model file, past the limit of {_MAX_BYTES:,} bytes. "
+            + LIMITS["model_file"][2]
+        )
     text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "").rstrip("\x1a\x00")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     try:
         content = _parse(text)
+        _check_sizes(content)
     except RecursionError:
-        raise InputError(f"{path} is not a valid model file: its brackets nest too deeply.") from None
+        raise InputError(f"{path} is not a valid model file: its brackets or keys nest too deeply.") from None
     except ValueError as error:
         raise InputError(f"{path} is not a valid model file (TOML): {error}.{_advice(text, error)}") from None
     if _UNDECODED in repr(content):
@@ -57,11 +65,24 @@ def _encoding(raw: bytes) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    plain = text.translate(_TYPOGRAPHY)
+    if _LONG_KEY.search(text) or _LONG_KEY.search(plain):
+        raise RecursionError
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         # Only as a second try, because these characters are meant when they are inside a string.
-        return tomllib.loads(text.translate(_TYPOGRAPHY))
+        return tomllib.loads(plain)
+
+
+def _check_sizes(value: object, depth: int = 0) -> None:
+    """Refuse what tomllib accepts but could not be printed in a message, or turned into a float."""
+    if depth > _MAX_DEPTH:
+        raise RecursionError
+    if isinstance(value, int) and value.bit_length() > 256:
+        raise ValueError("a whole number is too long")
+    for each in value.values() if isinstance(value, dict) else value if isinstance(value, list) else ():
+        _check_sizes(each, depth + 1)
 
 
 def _advice(text: str, error: ValueError) -> str:
@@ -97,6 +118,15 @@ def check_table(name: str, table: Mapping[str, Any], valid: Mapping[str, Any]) -
             raise unknown_name(f"key in [{name}]", key, valid)
         if wanted := _mismatch(value, valid[key]):
             raise InputError(f"In [{name}], {key} must be {' or '.join(wanted)}; it is {value!r}.")
+
+
+def check_flat_lists(name: str, table: Mapping[str, Any]) -> None:
+    """Refuse a list that holds lists or tables, at any depth of a table."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            check_flat_lists(f"{name}.{key}", value)
+        elif isinstance(value, list) and any(isinstance(each, list | dict) for each in value):
+            raise InputError(f"In [{name}], {key} must be a flat list; it is {value!r}.")
 
 
 def _mismatch(value: object, annotation: Any) -> list[str]:

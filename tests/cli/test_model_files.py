@@ -65,6 +65,9 @@ def test_a_code_page_is_accepted_only_where_it_cannot_matter(write):
         ('[data]\nsubjects = "data\\new.csv"', "single quotes"),
         ("[fit]\nmethod = 'nut'", "Did you mean 'nuts'"),
         ("[fit]\ndraw = 10", "Did you mean 'draws'"),
+        ("[fit]\ndraws = 1000000000", "draws is past the limit of 100,000"),
+        ("[model]\nwindow = [0, [9]]", "window must be a flat list"),
+        ("[priors.eta]\ndistribution = []", "Unknown prior distribution"),
         ("[fit]\nseed = -1", "seed must be"),
         ("[simulation]\nn_subject = 5", "Did you mean 'n_subjects'"),
         pytest.param("a = " + "[" * 5000, "nest too deeply", id="nested"),
@@ -82,6 +85,13 @@ def test_types_come_from_the_signature():
     for table, message in [({"n": True}, "a whole number or 'auto'"), ({"window": 3}, "a list")]:
         with pytest.raises(bjm.InputError, match=message):
             check_table("t", table, keywords(fit))
+
+
+def test_lists_and_tables_reach_the_model_and_the_data(write):
+    text = "[data]\nmissing = {age = [99]}\n[model]\nstrata = ['site', 'sex']\nhazard = 'auto'"
+    stated = ModelFile.read(write(text))
+    assert stated.model_options == {"strata": ["site", "sex"], "hazard": "auto"}
+    assert stated.data_options == {"missing": {"age": [99]}}
 
 
 def test_paths_are_relative_to_the_file(write, tmp_path, monkeypatch):
