@@ -180,6 +180,7 @@ def toml(value):
 def model_files(draw, changes=2):
     content = copy.deepcopy(FILE)
     content["simulation"]["trajectory"] |= draw(st.sampled_from(FAMILIES))
+    content["model"]["family"] = content["simulation"]["trajectory"].get("family", "gaussian")
     for _ in range(draw(st.integers(0, changes))):
         *path, key = draw(st.sampled_from(list(places(content))))
         table = content
