@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from bayesjm import errors
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
+from bayesjm.data.limits import check_limit
 from bayesjm.graph.observations import observe
 from bayesjm.graph.priors import Priors
 from bayesjm.graph.problem import Problem
@@ -120,6 +121,10 @@ class Fitting:
 
     def _score_step(self, structure: Structure, n_draws: int) -> int:
         size = n_draws * self._data.n_subjects * structure.n_components
+        if self._store_scores:
+            check_limit("numbers", size // self._store_scores, "store_scores")
+        if self._log_likelihood:
+            check_limit("numbers", n_draws * self._data.n_subjects, "log_likelihood")
         return int(size <= _PER_SUBJECT_LIMIT if self._store_scores is None else self._store_scores)
 
     def _assemble(self, estimate: Estimate, choice: Choice) -> Fit:

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from bayesjm import __version__
 from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError, suggesting, unknown_name
 from bayesjm.fitting import EFFORTS, Fitting
 from bayesjm.follow_up import without_far_times
@@ -63,10 +64,11 @@ class JointModel:
     hazard : {"auto", "linear", "log"}
         Whether the log baseline hazard is piecewise linear in time, or in log time. "auto" lets the data
         choose, and the fit's ``info["hazard"]`` and ``info["hazard_reason"]`` say which and why.
-    strata : str, optional
-        A column whose levels each get a baseline hazard.
+    strata : str or list of str, optional
+        A column whose levels each get a baseline hazard, or several for one in each combination.
     resolution : float, optional
         The unit that event times were rounded up to, so that an exact t means (t − resolution, t].
+        An event at time 0, or at entry, lies in the first unit after it.
     priors : Priors or dict, optional
         Those that should differ from the defaults.
     drop_missing : bool
@@ -92,7 +94,7 @@ class JointModel:
         window: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
         hazard_knots: int | Sequence[float] | None = None,
         hazard: str = "auto",
-        strata: str | None = None,
+        strata: str | Sequence[str] | None = None,
         resolution: float | None = None,
         priors: Priors | Mapping[str, Any] | None = None,
         drop_missing: bool = False,
@@ -213,6 +215,7 @@ class JointModel:
             "max_treedepth": whole_number("max_treedepth", max_treedepth, 1),
             "nuts_sampler": nuts_sampler,
         }
+        check_limit("all_draws", int(draws or 1000) * int(chains))
         fitting = Fitting(
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )

@@ -1,5 +1,6 @@
 """Turn a user's options into a model's structure, with a clear error for each that cannot be used."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,8 +11,10 @@ import numpy as np
 
 from bayesjm.checking import whole_number
 from bayesjm.data import JointData
-from bayesjm.data.design import Design, Levels, incomplete_rows
+from bayesjm.data.design import Design, incomplete_rows
+from bayesjm.data.levels import Levels, Strata, strata_levels
 from bayesjm.data.limits import check_limit
+from bayesjm.data.outcomes import require_time_at_risk
 from bayesjm.data.support import check_values
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 from bayesjm.follow_up import warn_of_rounding
@@ -100,6 +103,7 @@ def grid_axes(structure: Structure, grid: Any, fixed: Weights, n_subjects: int) 
         axes[name] = [from_user_units(structure, dict.fromkeys(kinds, value)) for value in values]
         if axes[name][0].keys() & fixed.keys():
             raise InputError(f"{name} is both in the grid and fixed by smoothing; give it in one place.")
+    check_limit("grid", math.prod(map(len, axes.values())))
     return axes
 
 
@@ -112,11 +116,9 @@ def by_trajectory(option: str, value: Any, names: list[str], default: Any) -> li
     return [value.get(name, default) for name in names]
 
 
-def complete_cases(data: JointData, covariates: str | None, strata: str | None) -> JointData:
+def complete_cases(data: JointData, covariates: str | None, strata: Strata) -> JointData:
     """Leave out the subjects who lack a covariate or a stratum, and say who they are."""
-    lacking = incomplete_rows(covariates, data.table)
-    if strata is not None:
-        lacking = lacking | incomplete_rows(f"`{strata}`", data.table)
+    lacking = incomplete_rows(covariates, data.table, strata)
     if lacking.all():
         raise InputError("Every subject lacks a covariate, so none is left to fit.")
     if lacking.any():
@@ -179,7 +181,7 @@ def _visits(times: np.ndarray) -> int:
 
 
 def specify_event(
-    data: JointData, covariates: str | None, knots: Any, hazard: str, strata: str | None, resolution: Any
+    data: JointData, covariates: str | None, knots: Any, hazard: str, strata: Strata, resolution: Any
 ) -> Event:
     """Fix the baseline hazard's spline, the covariates' coding and their units."""
     outcomes = data.outcomes
@@ -189,6 +191,7 @@ def specify_event(
     if resolution is not None and not (isinstance(resolution, Real) and 0 < float(resolution) < np.inf):
         raise InputError(f"resolution must be a positive number, not {resolution!r}.")
     step = None if resolution is None else float(resolution)
+    require_time_at_risk(outcomes, data.ids, step)
     left, right = resolved_bounds(outcomes, step)
     failed = np.isfinite(right)
     if not failed.any():
@@ -196,13 +199,14 @@ def specify_event(
     warn_of_rounding(outcomes, step)
     follow_up = float(max(left.max(), right[failed].max()))
 
-    levels = None if strata is None else Levels.from_column(data.table, strata, data.ids)
-    design = Design.from_formula(covariates, data.table, data.ids)
+    levels = strata_levels(strata, data.table, data.ids)
+    design = Design.from_formula(covariates, data.table, data.ids, levels)
     matrix = design.matrix(data.table, data.ids)
     if levels is not None:
         _check_strata(levels, levels.codes(data.table, data.ids), failed, design, matrix)
     scaled = _knots(knots, left, right, follow_up) / follow_up
     spline = HazardSpline(tuple(scaled.tolist()), 0.0, 1 if levels is None else len(levels.names))
+    check_limit("hazard", spline.n_strata * spline.size)
     centre, scale = matrix.mean(axis=0), matrix.std(axis=0)
     groups = subject_groups(matrix, design.names, data.table[design.columns])
     contrasts = tuple(map(tuple, whitening((matrix - centre) / scale, list(groups.values())).tolist()))

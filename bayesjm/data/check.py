@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from bayesjm.data.describe import describe
-from bayesjm.data.design import Design, Levels, incomplete_rows
+from bayesjm.data.design import Design, incomplete_rows
 from bayesjm.data.landmark import count_left_out
+from bayesjm.data.levels import Strata, strata_levels
 from bayesjm.data.options import Options
+from bayesjm.data.outcomes import require_time_at_risk
+from bayesjm.data.problems import Problems
 from bayesjm.data.reading import Reading, read_data
 from bayesjm.data.support import check_values
 from bayesjm.errors import InputError, name_some, unknown_name
@@ -19,8 +22,9 @@ def check(
     *,
     family: str | Mapping[str, str] | None = None,
     covariates: str | None = None,
-    strata: str | None = None,
+    strata: Strata = None,
     drop_missing: bool = False,
+    resolution: float | None = None,
 ) -> dict[str, Any]:
     """Return `JointData.describe` of whatever can be read, with ``coefficients`` and ``problems``.
 
@@ -28,7 +32,7 @@ def check(
     ----------
     arguments : mapping
         The keywords for `JointData`, tables included.
-    family, covariates, strata, drop_missing : optional
+    family, covariates, strata, drop_missing, resolution : optional
         As for the model; each is checked against the data if given.
     """
     given = dict(arguments)
@@ -46,22 +50,26 @@ def check(
                 check_values(chosen, name, reading.curves[name], reading.ids)
             elif name not in reading.curves and complete:
                 raise unknown_name("trajectory", name, reading.curves)
+    if complete and reading.outcomes is not None:
+        with problems.collect():
+            require_time_at_risk(reading.outcomes, reading.ids, resolution)
     coefficients = []
     # Where the subjects could not be read, every covariate would be reported absent as well.
     if complete or reading.table.shape[1]:
-        keep = np.ones(len(reading.ids), dtype=bool)
-        with problems.collect():
+        keep, levels, of_strata = np.ones(len(reading.ids), dtype=bool), None, Problems()
+        with of_strata.collect():
             if drop_missing:
-                keep = ~incomplete_rows(covariates, reading.table)
+                keep = ~incomplete_rows(covariates, reading.table, strata)
+            levels = strata_levels(strata, reading.table[keep], reading.ids[keep])
+        with problems.collect():
             if keep.any():
-                coefficients = Design.from_formula(covariates, reading.table[keep], reading.ids[keep]).names
+                coefficients = Design.from_formula(
+                    covariates, reading.table[keep], reading.ids[keep], levels
+                ).names
             elif len(keep):
                 raise InputError("Every subject lacks a covariate, so none would be left.")
-        with problems.collect():
-            if strata:
-                if drop_missing:
-                    keep &= ~incomplete_rows(f"`{strata}`", reading.table)
-                Levels.from_column(reading.table[keep], strata, reading.ids[keep])
+        for problem in of_strata:
+            problems.add(problem)
     return describe(reading) | {"coefficients": coefficients, "problems": list(problems)}
 
 

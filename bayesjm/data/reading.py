@@ -17,7 +17,7 @@ from bayesjm.data.ids import match_ids, refuse_repeats, refuse_totals, unmatched
 from bayesjm.data.limits import check_limit
 from bayesjm.data.missing import check_columns, review_event_times, review_values
 from bayesjm.data.options import PER_TRAJECTORY, Options
-from bayesjm.data.outcomes import outcome_columns, read_outcomes
+from bayesjm.data.outcomes import outcome_columns, read_event_free_times, read_outcomes
 from bayesjm.data.problems import Problems
 from bayesjm.data.records import Curves, Outcomes
 from bayesjm.data.repeated import changing, one_row_each
@@ -109,6 +109,8 @@ def read_data(
             with problems.collect():
                 review_event_times(people, _event_time_columns(people))
             reading.outcomes = read_outcomes(people, reading.ids, origin_dates, problems)
+        else:
+            reading.notes["event_free"] = read_event_free_times(people, reading.ids, origin_dates)
         reading.table = _covariates(people, options, problems)
     kept = {column_key(name) for name in reading.table}
     unused = {column_key(name) for long in longs for name in long.table.frame if name not in long.used}
@@ -214,8 +216,10 @@ def _subjects_from(
             lost = reading.ids[match_ids(reading.ids, long.names) < 0]
             reading.problems.add(str(unmatched(lost, long.names, "another trajectory table", table.where)))
         return None, False
-    people, varying = one_row_each(table, long.subject, reading.ids, others, found if outcomes else [])
-    for name in varying.keys() & found:
+    people, varying = one_row_each(
+        table, long.subject, reading.ids, others + found, found if outcomes else []
+    )
+    for name in varying.keys() & found if outcomes else ():
         reading.problems.add(str(changing(name, varying[name], table.where)))
     return people, has_outcome and not varying.keys() & found
 

@@ -13,7 +13,8 @@ from bayesjm.graph.structure import Structure
 
 #: The variance of the logarithm of an exponential time: the noise that is the event's own.
 EVENT_VARIANCE = np.pi**2 / 6
-#: The weight of `log_inflation` as a penalty. 1.5 cancels the bias that the ridge's curvature gives a maximum.
+#: The weight of `log_inflation` as a penalty. The bias that the ridge's curvature gives a maximum calls for
+#: 1.5, and the other parameters' overfitting for a little more.
 PENALTY_RATE = 2.0
 
 

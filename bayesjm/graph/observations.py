@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjm.data import JointData
+from bayesjm.data.outcomes import resolved_bounds
 from bayesjm.data.records import Curves, Outcomes
 from bayesjm.errors import InputError, name_some
 from bayesjm.graph.families import Family, Gaussian
@@ -236,14 +237,6 @@ def covariate_arrays(event: Event, table: pd.DataFrame, ids: np.ndarray) -> tupl
     covariates = (event.design.matrix(table, ids) - np.array(event.centre)) / np.array(event.scale)
     stratum = np.zeros(len(ids)) if event.strata is None else event.strata.codes(table, ids)
     return np.ascontiguousarray(covariates.T), stratum.astype(np.int64)
-
-
-def resolved_bounds(outcomes: Outcomes, resolution: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Widen each exact time t to (t − resolution, t], but not to before entry."""
-    if resolution is None:
-        return outcomes.left, outcomes.right
-    widened = np.maximum(outcomes.left - resolution, outcomes.entry)
-    return np.where(outcomes.left == outcomes.right, widened, outcomes.left), outcomes.right
 
 
 def event_arrays(

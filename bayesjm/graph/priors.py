@@ -63,7 +63,7 @@ class Prior:
         beta: _Number = None,
         lam: _Number = None,
     ) -> None:
-        if distribution not in _DISTRIBUTIONS:
+        if not isinstance(distribution, str) or distribution not in _DISTRIBUTIONS:
             raise unknown_name("prior distribution", distribution, _DISTRIBUTIONS)
         needed = _DISTRIBUTIONS[distribution][0]
         mu = 0.0 if mu is None and "mu" in needed else mu

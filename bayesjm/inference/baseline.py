@@ -81,7 +81,8 @@ class Axes:
         if not fits:
             return Choice(self.structures[""])
         lead = fits["linear"].log_evidence - fits["log"].log_evidence
-        evidence = f"the data favour {AXES['linear' if lead > 0 else 'log']} by a log Bayes factor of {abs(lead):.1f}"
+        likelier = AXES["linear" if lead > 0 else "log"]
+        evidence = f"the data favour {likelier} by a log Bayes factor of {abs(lead):.1f}"
         if asked != "auto":
             axis, why = asked, f'hazard="{asked}" was set, and {evidence}'
         elif implied:

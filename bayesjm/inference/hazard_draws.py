@@ -19,7 +19,7 @@ _MOST_ROUNDS, _TOLERANCE = 60, 0.003
 
 
 def anchor_times(spline: HazardSpline, events: list[EventArrays]) -> list[np.ndarray]:
-    """Give each stratum's anchors, at quantiles of its events' upper bounds, after where its integrals begin."""
+    """Give for each stratum the time at which its integrals begin, and then its anchors."""
     right, stratum = (
         np.concatenate(each) for each in zip(*((e.bounds[:, 1], e.stratum) for e in events), strict=True)
     )

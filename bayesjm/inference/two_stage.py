@@ -164,7 +164,7 @@ def _with_event(
 
 
 def _shrinkage_findings(unseen: float, largest: float) -> list[Finding]:
-    """Warn if ignoring this variance of ξ'β matters to an effect that is ``largest`` standard errors from 0."""
+    """Warn if ignoring this variance of ξ'β biases an effect ``largest`` standard errors from 0."""
     remains = np.sqrt(max(1 - unseen / EVENT_VARIANCE, 0.1))
     if (bias := largest * (1 / remains - 1)) < _LARGEST_BIAS:
         return []

@@ -99,15 +99,24 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         help="gaussian (default), bernoulli, binomial, poisson, negative_binomial or student_t",
     )
     add("--covariates", metavar="FORMULA", help='for example "age + female + trial"')
-    add("--strata", metavar="COLUMN", help="a baseline hazard for each level of this column")
+    add(
+        "--strata",
+        action="append",
+        metavar="COLUMNS",
+        help="a baseline hazard for each level: site or site,sex",
+    )
     add("--drop-missing", action="store_const", const=True, help="leave out subjects who lack a covariate")
+    add("--resolution", type=float, metavar="X", help="an exact time t means the interval (t - X, t]")
     if not fitting:
         return
     add("--components", dest="n_components", type=_components, metavar="P|auto", help="default: auto")
     add("--basis", dest="n_basis", type=whole_number(1), metavar="Q", help="number of cubic B-splines")
     add("--hazard-knots", type=whole_number(0), metavar="K", help="knots of the log baseline hazard")
-    add("--hazard", choices=["linear", "log"], help="log hazard piecewise linear in time, or in log time")
-    add("--resolution", type=float, metavar="X", help="an exact time t means the interval (t - X, t]")
+    add(
+        "--hazard",
+        choices=["auto", "linear", "log"],
+        help="the baseline's axis: time, log time, or chosen by the data (default)",
+    )
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:

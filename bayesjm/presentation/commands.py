@@ -142,6 +142,7 @@ def check(args: Namespace) -> int:
         covariates=model.get("covariates"),
         strata=model.get("strata"),
         drop_missing=model.get("drop_missing", False),
+        resolution=model.get("resolution"),
         as_json=args.json,
     )
 

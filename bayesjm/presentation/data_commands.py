@@ -143,8 +143,9 @@ def run_check(
     *,
     family: str | Mapping[str, str] | None = None,
     covariates: str | None = None,
-    strata: str | None = None,
+    strata: str | list[str] | None = None,
     drop_missing: bool = False,
+    resolution: float | None = None,
     as_json: bool = False,
 ) -> int:
     """Print what was understood and every problem. Return 2 if there is any (a warning is none), else 0."""
@@ -153,7 +154,12 @@ def run_check(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BayesjmWarning)
         report = check(
-            options, family=family, covariates=covariates, strata=strata, drop_missing=drop_missing
+            options,
+            family=family,
+            covariates=covariates,
+            strata=strata,
+            drop_missing=drop_missing,
+            resolution=resolution,
         )
     raised = {str(each.message): each.category for each in caught}
     for message, category in raised.items():

@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayesjm.checking import whole_number
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import ConvergenceWarning, InputError, unknown_name
 from bayesjm.inference.parallel import run_tasks
 from bayesjm.presentation import study_figures, study_tables
@@ -148,6 +149,9 @@ def study(
     size = design.n_subjects if n_subjects is None else whole_number("n_subjects", n_subjects, 1)
     seed = next(each for each in (random_seed, analysis.seed, 1) if each is not None)
     seed, count = whole_number("random_seed", seed, 0), whole_number("replicates", replicates, 1)
+    check_limit("simulated_subjects", size)
+    if cores not in (None, -1):
+        whole_number("cores", cores)
     seeds = [int(np.random.SeedSequence([seed, number]).generate_state(1)[0]) for number in range(count)]
 
     methods = [methods or analysis.method] if methods is None or isinstance(methods, str) else methods

@@ -73,7 +73,7 @@ def sizes(sample: JointData, fit: "Record") -> tuple[int, int]:
     used, total = sample.n_subjects, fit.data.n_subjects
     if total > used == MOST_SUBJECTS:
         warnings.warn(
-            f"The check used a random {used:,} of the {total:,} subjects. With max_subjects=None it uses all.",
+            f"The check used a random {used:,} of the {total:,} subjects. Set max_subjects=None for all.",
             BayesjmWarning,
             stacklevel=3,
         )

@@ -11,6 +11,7 @@ from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.columns import column_key
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.graph.structure import Event
@@ -64,6 +65,7 @@ def contrast(
     data = read_subjects(fit, trajectories, subjects)
     settings = [_changed(event, data, values) for values in (treatment, control)]
     cohort = Cohort.of(fit, data, draws)
+    check_limit("numbers", 3 * draws * len(horizons), "draws × times")
     baseline, means = baseline_of(cohort, extrapolate), np.zeros((2, draws, len(horizons)))
     # Subjects get random numbers of their own, or the doubt about their scores would not average out.
     for block, scores in cohort.scores(0 if random_seed is None else random_seed, common=False):
@@ -91,7 +93,7 @@ def _changed(event: Event, data: JointData, values: Mapping[str, Any]) -> tuple[
         raise InputError(
             f'Give treatment and control as one value by column, like {{"z": 1}}; got {values!r}.'
         )
-    used = [*event.design.columns, *([event.strata.column] if event.strata else [])]
+    used = [*event.design.columns, *(event.strata.columns if event.strata else [])]
     table = data.table.copy()
     for name, value in values.items():
         if column_key(name) not in map(column_key, used):

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
+from bayesjm.data.per_subject import PerSubject
 from bayesjm.errors import ExtrapolationWarning, InputError, unknown_name
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.results import quantities
@@ -33,7 +35,7 @@ def predict(
     subjects: Source | None = None,
     *,
     times: ArrayLike = (),
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     level: float = 0.95,
     extrapolate: bool = False,
     draws: int = 1000,
@@ -51,9 +53,9 @@ def predict(
         The covariates. With neither table, the fitted subjects are predicted.
     times : array_like
         The horizons, on the event clock.
-    event_free_until : float, array_like or str, optional
-        Condition on no event up to this time: one for all, one for each subject in order, or the name of
-        a column of ``subjects``.
+    event_free_until : float, str, array_like, Series or dict, optional
+        Condition on no event up to this time: one for all, the name of a column of ``subjects`` (such as
+        ``"left"``), values labelled by id, or values in the subjects' order.
     level : float
         The probability of every interval.
     extrapolate : bool
@@ -76,7 +78,7 @@ def predict(
     horizons = pd.unique(checked_times("times", times))
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
-    points, bands = np.empty((3, data.n_subjects)), np.empty((len(horizons), 3, data.n_subjects))
+    points, bands = np.empty((3, data.n_subjects)), _empty_bands(horizons, data)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
         points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
         bands[..., block] = _bands(curves, "survival", horizons, tails)
@@ -95,7 +97,7 @@ def predict_survival(
     *,
     times: ArrayLike | None = None,
     quantity: str = "survival",
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     level: float = 0.95,
     extrapolate: bool = False,
     draws: int = 1000,
@@ -123,7 +125,7 @@ def predict_survival(
     horizons = np.linspace(0, event.follow_up, 101) if times is None else checked_times("times", times)
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
-    bands = np.empty((len(horizons), 3, data.n_subjects))
+    bands = _empty_bands(horizons, data)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
         bands[..., block] = _bands(curves, quantity, horizons, tails)
     warn_past_follow_up(event.follow_up, extrapolate, horizons, start)
@@ -138,7 +140,7 @@ def predict_trajectory(
     trajectory: str | None = None,
     times: ArrayLike | None = None,
     scale: str = "response",
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     level: float = 0.95,
     draws: int = 1000,
     random_seed: Seed = None,
@@ -171,9 +173,9 @@ def predict_trajectory(
         event = require_event(structure, "event_free_until")
         known = censored_at(np.minimum(event_free_times(data, event_free_until), event.follow_up))
     cohort = Cohort.of(fit, data, draws, known)
-    design = part.design(grid)
+    check_limit("numbers", draws * len(grid) * part.n_components, "draws × times")
+    design, bands = part.design(grid), _empty_bands(grid, data)
     means, functions = cohort.draws.mean[index] @ design.T, design @ cohort.draws.loadings(index)
-    bands = np.empty((len(grid), 3, data.n_subjects))
     for block, scores in cohort.scores(random_seed, common=True):
         for k in range(len(grid)):
             latent = means[:, k, None] + np.einsum("sp,spn->sn", functions[:, k], scores)
@@ -237,6 +239,11 @@ def band(values: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
     position = np.array(tails) * (len(values) - 1)
     below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
     return np.vstack([values.mean(axis=0), below + (position % 1)[:, None] * (above - below)])
+
+
+def _empty_bands(times: np.ndarray, data: JointData) -> np.ndarray:
+    check_limit("numbers", 3 * len(times) * data.n_subjects, "times × subjects")
+    return np.empty((len(times), 3, data.n_subjects))
 
 
 def _bands(curves: Survival, quantity: str, times: np.ndarray, tails: tuple[float, float]) -> np.ndarray:

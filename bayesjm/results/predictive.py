@@ -8,6 +8,7 @@ from scipy.special import wrightomega
 
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError
 from bayesjm.graph.arrays import map_arrays
 from bayesjm.graph.frailty import log_inflation
@@ -153,6 +154,9 @@ def replicate(
 ) -> xr.Dataset:
     """Simulate the design of ``data`` once under each of a row of draws."""
     count, variables = len(draws.eigenvalue), {}
+    size = sum(len(data.curves[part.name].time) for part in structure.trajectories)
+    size += (structure.n_components + 1) * data.n_subjects
+    check_limit("numbers", count * size, "draws × (observations + scores)")
     observations = observe(replace(structure, trajectories=()) if structure.event else structure, data)
     scores = fresh_scores(observations, draws, rng)
     if (event := structure.event) and (arrays := observations.event) and data.outcomes is not None:

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesjm.data import JointData
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.flat import unflatten
 from bayesjm.graph.parameters import Parameters
@@ -215,6 +216,7 @@ class Record:
 
 def _within(times: ArrayLike | None, default: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
     time = default if times is None else np.atleast_1d(np.asarray(times, float))
+    check_limit("times", time.size)
     slack = 1e-9 * (ends[1] - ends[0])
     if not ((time >= ends[0] - slack) & (time <= ends[1] + slack)).all():
         raise InputError(f"times must lie between {ends[0]:g} and {ends[1]:g}, where the curve was fitted.")

@@ -127,7 +127,7 @@ def report_random(fits: pd.DataFrame, rows: pd.DataFrame) -> None:
 
 
 def report_fixed(rows: pd.DataFrame) -> None:
-    """Print the mean estimate over the truth, its Monte Carlo error and the coverage, pooled and by design."""
+    """Print the mean estimate over the truth, its error and the coverage, pooled and by design."""
     rows = rows[rows.quantity != "survival"].assign(effect=rows.effect.round(2))
     for by in (["family", "effect"], ["baseline"], ["family", "effect", "baseline"]):
         groups = rows.groupby(["method", "n_subjects", *by, "quantity"])
