@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.arrays import Array
+from bayesjm.graph.frailty import has_ridge
 from bayesjm.graph.structure import Structure
 
 #: The scale of σ_b's default prior, for a spline in time and for one in log time.
@@ -127,11 +128,17 @@ class Priors:
         Each β_k √d_1. One scale serves all of a trajectory's components, so that one that the data
         barely determine cannot become a free frailty.
     eta : Prior
-        The log hazard ratio for one standard deviation of each covariate column.
+        The log hazard ratio for one standard deviation of each covariate column. The default is applied
+        to uncorrelated combinations of the columns instead, and is narrower for a small group.
     hazard_level, hazard_rise : Prior
         The mean and total rise of the least-squares line through the log hazard at its knots.
     hazard_roughness : Prior or None
         σ_b. By default half-normal with scale 30 for a spline in time, and 1 for one in log time.
+        With a prior of your own, ``hazard="auto"`` means time.
+    inflation : Prior or None
+        An exponential density that multiplies the prior on β, in the log of the factor by which the risk
+        that trajectories leave unmeasured enlarges the effects. By default its rate is one more than the
+        number of components and covariate columns for a spline in log time, and there is none in time.
     """
 
     mean_trend: Prior = Prior("Normal", sigma=5)
@@ -172,12 +179,12 @@ class Priors:
 
     def inflation_rate(self, structure: Structure) -> float:
         """Give the rate of the prior for ``inflation``; with 0 there is no such factor."""
-        event, parts = structure.event, structure.trajectories
-        if event is None or not parts or parts[0].information is None:
+        if structure.event is None or not structure.trajectories:
             return 0.0
         if self.inflation is not None:
             return float(dict(self.inflation.parameters)["lam"])
-        return float(structure.n_components + len(event.scale) + 1) * event.spline.in_log_time
+        # Each effect's range grows with the inflation, and would favour a large one by its volume alone.
+        return (structure.n_components + len(structure.event.scale) + 1.0) * has_ridge(structure)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe every prior in plain values."""

@@ -28,9 +28,9 @@ AXES = {"linear": "time", "log": "log time"}
 _MOST_SUBJECTS = 5000
 # Log time leaves the scale of the effects to the data, where time leans on the hazard's shape. So a wrong
 # choice of time costs more, and it needs this log Bayes factor in its favour.
-_MARGIN = 2.0
+_MARGIN = 5.0
 # A fixed axis draws a warning if the other has this log Bayes factor, and moves an effect by so many errors.
-_DECISIVE, _FAR = 5.0, 1.5
+_DECISIVE, _FAR = 5.0, 2.0
 
 
 def on_axis(event: Event, outcomes: Outcomes, axis: str) -> Event:

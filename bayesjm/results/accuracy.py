@@ -17,8 +17,9 @@ from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.graph.quadrature import log_sum
 from bayesjm.results import censored_scores
 from bayesjm.results.cohort import NewTrajectories, checked_times, read_subjects, require_event
+from bayesjm.results.extrapolation import strata_of, warn_past_follow_up
 from bayesjm.results.pointwise import TOLERANCE, subject_terms
-from bayesjm.results.prediction import survival_blocks, time_label, warn_past_follow_up
+from bayesjm.results.prediction import survival_blocks, time_label
 from bayesjm.results.record import Record
 from bayesjm.results.scores import evenly_spaced
 
@@ -99,7 +100,7 @@ def accuracy(
     outcomes = judged_outcomes(data, event.resolution)
     horizons = checked_horizons(times, outcomes, groups)
     predicted = held_out(fit, data, horizons, draws, random_seed)
-    warn_past_follow_up(event.follow_up, True, horizons)
+    warn_past_follow_up(fit, strata_of(event, data), True, horizons[:, None])
     return judge(data.ids, outcomes, horizons, predicted["risk"], predicted["log_score"], groups)
 
 

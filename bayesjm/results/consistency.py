@@ -80,12 +80,14 @@ def _check_structure(structure: Structure) -> None:
 def _check_trajectory(part: Trajectory) -> None:
     _require(isinstance(part.name, str) and part.family, "a trajectory has no name")
     q, p = part.n_basis, part.n_components
-    _require(type(q) is type(p) is int and q >= 4 and 1 <= p <= q, f"{p} components of {q} basis functions")
+    _require(type(q) is type(p) is int and q >= 2 and 1 <= p <= q, f"{p} components of {q} basis functions")
     _require(q <= _MOST_BASIS, f"{q:,} basis functions is past the limit of {_MOST_BASIS}")
     check_limit("components", p)
     window = len(part.window) == 2 and _numbers(*part.window) and _numbers(part.length, above=0)
     _require(window, f"the window of {part.name} is not an interval")
     _require(_numbers(part.centre) and _numbers(part.scale, above=0), f"the units of {part.name} are wrong")
+    known = part.information is None or _numbers(part.information, above=-1e-300)
+    _require(known, f"the information of {part.name} is not a positive number")
 
 
 def _check_event(event: Event) -> None:
@@ -106,6 +108,8 @@ def _check_event(event: Event) -> None:
         and _numbers(*event.scale, above=0),
         "its covariates and their units do not match",
     )
+    square = event.whitening.shape == (len(names),) * 2 and _numbers(*event.whitening.ravel())
+    _require(square and type(event.whitened_prior) is bool, "its covariates and their contrasts do not match")
 
 
 def _check_draws(tree: xr.DataTree, structure: Structure, errors: Any) -> None:

@@ -16,7 +16,8 @@ from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.graph.structure import Event
 from bayesjm.results.cohort import Cohort, NewTrajectories, checked_times, read_subjects, require_event
-from bayesjm.results.prediction import band, baseline_of, warn_past_follow_up
+from bayesjm.results.extrapolation import warn_past_follow_up
+from bayesjm.results.prediction import band, baseline_of
 from bayesjm.results.record import Record
 from bayesjm.results.summary import tail_probabilities
 from bayesjm.results.survival import QUANTITIES, Survival, relative_hazards
@@ -74,7 +75,7 @@ def contrast(
             curves = Survival(baseline, relative, stratum[block], np.zeros(relative.shape[1]))
             for k, values in curves.values(quantity, horizons):
                 mean[:, k] += values.sum(axis=1) / data.n_subjects
-    warn_past_follow_up(event.follow_up, extrapolate, horizons)
+    warn_past_follow_up(fit, np.unique([stratum for _, stratum in settings]), extrapolate, horizons[:, None])
     estimate, lower, upper = band(np.hstack([*means, means[0] - means[1]]), tails)
     setting = np.repeat(["treatment", "control", "difference"], len(horizons))
     return pd.DataFrame(

@@ -10,7 +10,8 @@ from bayesjm.data.per_subject import PerSubject
 from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays, resolved_bounds
 from bayesjm.results.cohort import Cohort, NewTrajectories, event_free_times, read_subjects, require_event
-from bayesjm.results.prediction import baseline_of, survival_blocks, warn_past_follow_up
+from bayesjm.results.extrapolation import strata_of, warn_past_follow_up
+from bayesjm.results.prediction import baseline_of, survival_blocks
 from bayesjm.results.record import Record
 from bayesjm.results.tree import labels
 
@@ -45,7 +46,7 @@ def sample_event_times(
     times = _room_for(draws, data.n_subjects)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, rng, common=False):
         times[:, block] = curves.baseline.draw_times(rng, curves.relative, curves.stratum, curves.start)
-    warn_past_follow_up(event.follow_up, extrapolate, start, times[np.isfinite(times)])
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, start, times)
     return _labelled(times, data.ids)
 
 
@@ -77,7 +78,7 @@ def impute_event_times(
     for block, scores in cohort.scores(rng, common=False):
         relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
         times[:, block] = baseline.draw_times(rng, relative, stratum[block], left[block], right[block])
-    warn_past_follow_up(event.follow_up, extrapolate, times[np.isfinite(times)])
+    warn_past_follow_up(fit, stratum, extrapolate, times)
     return _labelled(times, data.ids)
 
 

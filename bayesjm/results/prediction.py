@@ -1,6 +1,5 @@
 """Predict new subjects' events and curves from their trajectories and covariates."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +11,7 @@ from bayesjm.data import JointData
 from bayesjm.data.files import Source
 from bayesjm.data.limits import check_limit
 from bayesjm.data.per_subject import PerSubject
-from bayesjm.errors import ExtrapolationWarning, InputError, unknown_name
+from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.results import quantities
 from bayesjm.results.cohort import (
@@ -24,6 +23,7 @@ from bayesjm.results.cohort import (
     read_subjects,
     require_event,
 )
+from bayesjm.results.extrapolation import strata_of, warn_past_follow_up
 from bayesjm.results.record import Record, _within
 from bayesjm.results.summary import tail_probabilities
 from bayesjm.results.survival import QUANTITIES, Baseline, Survival, relative_hazards
@@ -82,7 +82,7 @@ def predict(
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
         points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
         bands[..., block] = _bands(curves, "survival", horizons, tails)
-    warn_past_follow_up(event.follow_up, extrapolate, horizons, start, points[np.isfinite(points)])
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start, points)
     columns = {"id": data.ids, "median": points[0], "lower": points[1], "upper": points[2]}
     for time, band in zip(horizons, bands, strict=True):
         name = f"survival_{time_label(time)}"
@@ -128,7 +128,7 @@ def predict_survival(
     bands = _empty_bands(horizons, data)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
         bands[..., block] = _bands(curves, quantity, horizons, tails)
-    warn_past_follow_up(event.follow_up, extrapolate, horizons, start)
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start)
     return _long_table(data.ids, horizons, bands)
 
 
@@ -210,21 +210,6 @@ def baseline_of(cohort: Cohort, extrapolate: bool) -> Baseline:
     if extrapolate not in (True, False):
         raise InputError(f"extrapolate must be true or false, not {extrapolate!r}.")
     return Baseline(require_event(cohort.structure, "a hazard"), cohort.draws.hazard, extrapolate)
-
-
-def warn_past_follow_up(follow_up: float, extrapolate: bool, *times: np.ndarray) -> None:
-    """State the rule that was used, if any of the times lies after the last follow-up."""
-    if max(each.max(initial=0) for each in times) <= follow_up * (1 + 1e-9):
-        return
-    rule = (
-        "Results after it assume that the hazard keeps its last value."
-        if extrapolate
-        else "No event is predicted after it, so later survival is only an upper bound. "
-        "With extrapolate=True the hazard keeps its last value instead."
-    )
-    warnings.warn(
-        f"Nobody was followed beyond time {follow_up:g}. {rule}", ExtrapolationWarning, stacklevel=3
-    )
 
 
 def time_label(time: float) -> str:

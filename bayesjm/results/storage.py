@@ -17,7 +17,7 @@ from bayesjm.results.consistency import check_tree
 from bayesjm.writing import PathLike, user_path, write_file
 
 #: Raise this with any change that an older reader would misread, and migrate the old form in `read_tree`.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _CHECKSUMS = "bayesjm_checksums"
 _MOST_ENTRIES = 5_000
