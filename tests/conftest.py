@@ -5,7 +5,7 @@ import pytest
 
 import bayesjm as bjm
 
-PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12}
+PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12, "hazard": "linear"}
 
 
 @pytest.fixture(scope="session")

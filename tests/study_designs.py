@@ -84,7 +84,7 @@ _EVENTS = {
         "entry": [0, 4],
     },
 }
-_PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12}
+_PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12, "hazard": "linear"}
 
 #: For each study, its design (or a shipped model file) and the model's options.
 STUDIES = {

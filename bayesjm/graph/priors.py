@@ -137,7 +137,7 @@ class Priors:
         With a prior of your own, ``hazard="auto"`` means time.
     inflation : Prior or None
         An exponential density that multiplies the prior on β, in the log of the factor by which the risk
-        that trajectories leave unmeasured enlarges the effects. By default its rate is one more than the
+        that trajectories leave unmeasured enlarges the effects. By default its rate is 3 more than the
         number of components and covariate columns for a spline in log time, and there is none in time.
     """
 
@@ -183,8 +183,9 @@ class Priors:
             return 0.0
         if self.inflation is not None:
             return float(dict(self.inflation.parameters)["lam"])
-        # Each effect's range grows with the inflation, and would favour a large one by its volume alone.
-        return (structure.n_components + len(structure.event.scale) + 1.0) * has_ridge(structure)
+        # Every effect grows with the inflation, as do the hazard's level, slope and roughness, and each
+        # would favour a large one by its volume alone.
+        return (structure.n_components + len(structure.event.scale) + 3.0) * has_ridge(structure)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe every prior in plain values."""

@@ -28,9 +28,12 @@ AXES = {"linear": "time", "log": "log time"}
 _MOST_SUBJECTS = 5000
 # Log time leaves the scale of the effects to the data, where time leans on the hazard's shape. So a wrong
 # choice of time costs more, and it needs this log Bayes factor in its favour.
-_MARGIN = 5.0
-# A fixed axis draws a warning if the other has this log Bayes factor, and moves an effect by so many errors.
-_DECISIVE, _FAR = 5.0, 2.0
+_MARGIN = 2.0
+# Nor may it win by inflating the effects by more than this factor: a large frailty under a rising hazard
+# can pass for one that falls at first.
+_MOST_INFLATION = 1.1
+# An axis that the data would not choose draws a warning if the other moves an effect by so many errors.
+_FAR = 2.0
 
 
 def on_axis(event: Event, outcomes: Outcomes, axis: str) -> Event:
@@ -81,23 +84,20 @@ class Axes:
         if not fits:
             return Choice(self.structures[""])
         lead = fits["linear"].log_evidence - fits["log"].log_evidence
-        likelier = AXES["linear" if lead > 0 else "log"]
-        evidence = f"the data favour {likelier} by a log Bayes factor of {abs(lead):.1f}"
+        best, evidence = _preferred(lead, fits["linear"].inflation / fits["log"].inflation)
+        axis, why = best, evidence
         if asked != "auto":
-            axis, why = asked, f'hazard="{asked}" was set, and {evidence}'
+            axis, why = asked, f'hazard="{asked}" was set; {evidence}'
         elif implied:
-            axis, why = implied[0], f"{implied[1]} is stated for that axis, and {evidence}"
-        else:
-            axis = "linear" if lead > _MARGIN else "log"
-            why = evidence + f", and time needs more than {_MARGIN:g}" * (0 < lead <= _MARGIN)
-        (other,) = set(AXES) - {axis}
+            axis, why = implied[0], f"{implied[1]} is stated for that axis; {evidence}"
         problems: list[Finding] = []
-        moved = (np.abs(fits[other].effects - fits[axis].effects) / fits[axis].errors).max(initial=0)
-        if fits[other].log_evidence - fits[axis].log_evidence > _DECISIVE and moved > _FAR:
+        if (
+            moved := (np.abs(fits[best].effects - fits[axis].effects) / fits[axis].errors).max(initial=0)
+        ) > _FAR:
             problems.append((
                 IdentifiabilityWarning,
-                f"The baseline hazard is held to a spline in {AXES[axis]}, but {evidence}, which would move "
-                f'an effect by about {moved:.1f} standard errors. Set hazard="{other}".',
+                f"The baseline hazard is held to a spline in {AXES[axis]}: {why}. In {AXES[best]} an effect "
+                f'would differ by about {moved:.1f} standard errors. Set hazard="{best}".',
             ))  # fmt: skip
         table = pd.DataFrame({"hazard": list(fits), "log_bayes_factor": [lead, -lead]})
         table["selected"] = table["hazard"] == axis
@@ -106,6 +106,21 @@ class Axes:
             "hazard_reason": f"The log baseline hazard is a spline in {AXES[axis]}: {why}.",
         }
         return Choice(self.structures[axis], {"hazard": table}, info, problems)
+
+
+def _preferred(lead: float, inflation: float) -> tuple[str, str]:
+    """Give the axis and the reason, from time's log Bayes factor and its inflation over log time's."""
+    evidence = (
+        f"the data favour {AXES['linear' if lead > 0 else 'log']} by a log Bayes factor of {abs(lead):.1f}"
+    )
+    if lead <= _MARGIN:
+        return "log", evidence + f", short of the {_MARGIN:g} that it needs" * (lead > 0)
+    if inflation > _MOST_INFLATION:
+        return (
+            "log",
+            f"{evidence}, but only through a frailty that makes the effects {inflation:.1f} times as large",
+        )
+    return "linear", evidence
 
 
 def weigh_axes(structure: Structure, data: JointData) -> Axes:

@@ -37,6 +37,8 @@ class EventPilot:
         the defaults and with σ_b integrated out.
     effects, errors : ndarray
         β and the whitened η, and their standard errors.
+    inflation : float
+        How much the unmeasured risk enlarges them; see `bayesjm.graph.frailty`.
     """
 
     parameters: Parameters
@@ -45,6 +47,7 @@ class EventPilot:
     log_evidence: float
     effects: np.ndarray
     errors: np.ndarray
+    inflation: float
 
 
 class _Regression:
@@ -60,7 +63,7 @@ class _Regression:
         self.covariance = np.zeros((0, 0, n)) if normal is None else normal.covariance()
         means = np.zeros((0, n)) if normal is None else normal.mean
         self.columns = np.vstack([means, self.whitening.T @ event.covariates])
-        self.nodes, self.log_weights = (_NODES, _LOG_WEIGHTS) if self.p else (np.zeros((1, 1)),) * 2
+        self.nodes, self.log_weights = (_NODES, _LOG_WEIGHTS) if self.p else (0 * _NODES[:1], 0 * _NODES[:1])
 
     def unpack(self, vector: np.ndarray) -> Parameters:
         beta, eta, hazard = np.split(vector, [self.p, self.size], axis=-1)
@@ -172,6 +175,7 @@ def pilot_event(
         float(log_evidence),
         vector[:size],
         np.sqrt(np.diag(inverse)[:size]),
+        float(np.sqrt(1 + vector @ unseen @ vector)),
     )
 
 
