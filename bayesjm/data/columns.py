@@ -31,11 +31,17 @@ def find_column(columns: Iterable[str], name: str) -> str | None:
 
 
 def require_column(columns: Iterable[str], name: str, where: str, advice: str = "") -> str:
-    """Return the header that spells `name`, or raise an error with the nearest one."""
+    """Return the header that spells `name`, or raise an error with the nearest one.
+
+    A DataFrame may say under ``attrs["set_aside"]`` why it lacks a column that its file had.
+    """
+    set_aside = getattr(columns, "attrs", {}).get("set_aside", {})
     columns = list(columns)
     found = find_column(columns, name)
     if found is not None:
         return found
+    if column_key(name) in set_aside:
+        raise InputError(set_aside[column_key(name)])
     keys = {column_key(c): c for c in columns}
     near = get_close_matches(column_key(name), keys, n=1)
     hint = f" Did you mean {keys[near[0]]!r}?" if near else ""

@@ -159,7 +159,7 @@ def _utf8(raw: bytes, where: str, encoding: str | None) -> bytes:
 def _delimiter(lines: list[str], options: Options, key: str | None) -> str:
     if options.delimiter is not None:
         delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(options.delimiter, options.delimiter)
-        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
             raise InputError(
                 f"The option delimiter must be one character, 'tab' or 'space', not {delimiter!r}."
             )

@@ -26,7 +26,7 @@ _TAIL = 10
 def likely_codes(values: np.ndarray) -> list[float]:
     """Return the values, such as -99 or 999, that are usual codes and lie apart from all the others."""
     values = values[np.isfinite(values)]
-    return sorted([*(-code for code in _apart(-values, _LOW_CODES)), *_apart(values, _HIGH_CODES)])
+    return sorted([*(-code for code in _apart(-values, negative=True)), *_apart(values, negative=False)])
 
 
 def review_values(table: Table, columns: Sequence[str], values: np.ndarray, *names: str) -> None:
@@ -96,35 +96,40 @@ def check_columns(options: Options, known: Iterable[str]) -> None:
                 raise unknown_name("column in the option missing:", name, known)
 
 
-def _apart(values: np.ndarray, usual: np.ndarray) -> list[float]:
+def _apart(values: np.ndarray, *, negative: bool) -> list[float]:
     """Return the highest values, if they are all usual codes and a gap parts them from the others."""
+    usual = _LOW_CODES if negative else _HIGH_CODES
     found: list[float] = []
-    peeled: list[float] = []
-    rest = values
+    counts: dict[float, int] = {}
     # The tolerance is for 99.9 in single precision.
-    while rest.size and len(peeled) < 4 and np.isclose(rest.max(), usual, rtol=1e-7, atol=0).any():
-        peeled.append(float(rest.max()))
-        rest = rest[rest < peeled[-1]]
-        if _is_gap(peeled[-1], len(values) - len(rest), rest, negative=usual is _LOW_CODES):
-            found = list(peeled)
+    while values.size and len(counts) < 4 and np.isclose(values.max(), usual, rtol=1e-7, atol=0).any():
+        code = float(values.max())
+        counts[code] = int((values == code).sum())
+        values = values[values < code]
+        if _is_gap(code, max(counts.values()), values, negative=negative):
+            found = list(counts)
     return found
 
 
-def _is_gap(code: float, count: int, rest: np.ndarray, *, negative: bool) -> bool:
-    """Whether `count` cells from `code` up lie further above the rest than a long tail would put them."""
+def _is_gap(code: float, ties: int, rest: np.ndarray, *, negative: bool) -> bool:
+    """Whether a value that occurs `ties` times lies further above the rest than a long tail would put it."""
     if len(rest) < _TAIL:  # such as a few subjects to predict: only what is hardly ever a real value
         return code in _NINES[0 if negative else 1 : 3] and code > 5 * np.abs(rest).max(initial=0)
     top = rest.max()
     lower = rest[rest < top]
-    if code < 10 and (not lower.size or count > len(rest) / 4):  # a level, as in doses of 1, 3 and 9
-        return False
-    if negative and code >= 7 and top <= 0:  # the only negative value
-        return True
     step = top - lower.max() if lower.size else 1.0
     spread = top - np.partition(rest, -_TAIL)[-_TAIL]
-    # A long tail throws up one far value now and then, but hardly ever the same one again.
-    needed = max(4 * spread, 4 * step) if count == 1 else max(spread, 3 * min(step, max(1, abs(top) / 10)))
-    return bool(code - top >= needed)
+    # A long tail throws up one far value now and then, but seldom the same one again.
+    far = code - top >= {1: 4, 2: 1.5}.get(ties, 0.5) * spread
+    only_negative = negative and top <= 0
+    if code > 10:
+        return bool(only_negative or (far and code - top >= 8 * min(step, 1)))
+    # One digit is often real: a count, a change, a dose among 1, 3 and 9.
+    if not lower.size or ties > len(rest) / 4:
+        return False
+    if only_negative:
+        return bool(code >= 7 or (far and code - top >= 4 * step))
+    return bool(spread <= (step if ties > 2 else 0) and code - top >= 4 * step)
 
 
 def _spelt(codes: list[float], separator: str = ", ") -> str:

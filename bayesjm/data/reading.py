@@ -59,6 +59,7 @@ class _Long:
     layouts: list[Layout]
     used: set[str]
     subject: np.ndarray = field(init=False)
+    varying: dict[str, str] = field(default_factory=dict)
 
 
 def read_data(
@@ -110,6 +111,8 @@ def read_data(
                 review_event_times(people, _event_time_columns(people))
             reading.outcomes = read_outcomes(people, reading.ids, origin_dates, problems)
         reading.table = _covariates(people, options, problems)
+    if longs and longs[0].varying:  # for the message to a formula that asks for such a column
+        reading.table.attrs["set_aside"] = longs[0].varying
     kept = {column_key(name) for name in reading.table}
     unused = {column_key(name) for long in longs for name in long.table.frame if name not in long.used}
     reading.notes["columns"] = sorted(unused - kept)
@@ -216,7 +219,8 @@ def _subjects_from(
         return None, False
     people, varying = one_row_each(table, long.subject, reading.ids, others, found if outcomes else [])
     for name in varying.keys() & found:
-        reading.problems.add(str(changing(name, varying[name], table.where)))
+        reading.problems.add(varying[name])
+    long.varying = {column_key(name): message for name, message in varying.items()}
     return people, has_outcome and not varying.keys() & found
 
 

@@ -12,7 +12,7 @@ from bayesjm.errors import InputError, name_some
 
 def one_row_each(
     table: Table, subject: np.ndarray, ids: np.ndarray, columns: list[str], outcome: list[str]
-) -> tuple[Table, dict[str, np.ndarray]]:
+) -> tuple[Table, dict[str, str]]:
     """Reduce a long table to a row per subject.
 
     A value may be on each of a subject's rows or on only some. The outcome's columns are taken together,
@@ -23,7 +23,7 @@ def one_row_each(
     Table
         The columns that are constant within every subject, in the order of `ids`.
     dict
-        For each other column, the ids within which it changes.
+        For each other column, a message that says where it changes.
     """
     cells, varying = {}, {}
     codes = {name: _value_codes(table, name) for name in outcome}
@@ -35,7 +35,12 @@ def one_row_each(
         first = _first_rows(subject, given, len(ids))
         differs = given & (code != code[first[subject]])
         if differs.any():
-            varying[name] = ids[np.unique(subject[differs])]
+            row = differs.argmax()
+            pair = " and ".join(
+                repr(label(cell)[:40]) for cell in table.frame[name].iloc[[first[subject[row]], row]]
+            )
+            error = changing(name, ids[np.unique(subject[differs])], table.where)
+            varying[name] = f"{error} For {ids[subject[row]]} it has {pair}."
         else:
             cells[name] = table.frame[name].iloc[first].array
     frame = pd.DataFrame(cells, index=pd.RangeIndex(len(ids)))

@@ -62,6 +62,7 @@ def result_or_input_error():
         },
     ),
 )
+@example(raw=b"a", options={"delimiter": "\x00"})
 @example(raw=b"a\n\nb,c\n", options={"header_row": 2})
 def test_any_bytes(raw, options):
     # Called directly, since `read_table` would report a crash as a damaged file.

@@ -22,6 +22,7 @@ CLEAN = {
     "counts": lambda rng, n: rng.negative_binomial(0.5, 0.4, n),
     "long counts": lambda rng, n: rng.negative_binomial(0.7, 0.05, n),
     "skewed": lambda rng, n: rng.lognormal(2, 1, n).round(),
+    "income": lambda rng, n: rng.lognormal(10, 1, n).round(),
     "heavy": lambda rng, n: rng.standard_t(3, n).round(),
     "scale": lambda rng, n: rng.integers(0, 10, n),
     "doses": lambda rng, n: rng.choice([1, 3, 9], n),
@@ -70,7 +71,7 @@ def test_a_code_in_single_precision():
 @pytest.mark.parametrize(
     ("missing", "message"),
     [
-        ({"agee": [99]}, "Did you mean 'age'"),
+        ({"age": [99], "agee": [9]}, "Did you mean 'age'"),
         ({"age": [[99]]}, "list of codes"),
         ({"age": [99], "id": [99]}, "no id in row 99"),
         ([99], r"column 'left' .* real time \(row 100\)"),
@@ -134,6 +135,7 @@ def test_an_undeclared_code_draws_a_warning(people, diary):
         ("score", [-99, 97, 98, 99]),
         ("long counts", [-9]),
         ("skewed", [9999]),
+        ("income", [-99]),
         ("few counts", [99.9]),
         ("signs", [9, 9]),
     ],
@@ -172,6 +174,12 @@ def test_check_names_a_second_spelling(people, write, capsys, typed):
     out, err = capsys.readouterr()
     assert any(typed in line and "control" in line and "kept apart" in line for line in err.splitlines())
     assert "No problems found" not in out and "warning" in out
+
+
+def test_a_second_spelling_within_one_subjects_rows(write, capsys):
+    path = write("id,time,value,arm\n1,1,0,a\n1,2,0,a.\n2,1,0,b\n")
+    assert main(["check", "--trajectories", str(path), "--covariates", "arm"]) == 2
+    assert "changes for ids 1. For 1 it has 'a' and 'a.'." in capsys.readouterr().out
 
 
 def test_levels_that_only_look_alike():

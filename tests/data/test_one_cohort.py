@@ -77,7 +77,7 @@ def write_stata(frame, path):
     frame, settings = frame.astype({"id": str}), {}
     if "arm" in frame:
         days = (frame["start"] - pd.Timestamp("1960-01-01")).dt.days
-        frame = frame.assign(arm=[2, 1, "a", 3], age=[31.5, "b", 27, 60], start=days)
+        frame = frame.assign(arm=[2, 1, "a", 3], age=[31.5, "b", 27.0, 60.0], start=days)
         settings = {
             "variable_value_labels": {"arm": ARMS | {"a": "refused"}},
             "missing_user_values": {"arm": ["a"], "age": ["b"]},

@@ -1,6 +1,7 @@
 """Types and attributes of other programs' files are understood, or named in a message."""
 
 import datetime
+import gzip
 import time
 import zipfile
 from pathlib import Path
@@ -141,15 +142,15 @@ def test_r_scale():
     assert_allclose(read_table(R_COLUMNS, sheet="scaled")["x"], [-(0.5**0.5), 0.5**0.5])
 
 
-@pytest.mark.parametrize("name", ["list", "nested", "matrix", "complex", "yearmon", "bad_zone"])
+@pytest.mark.parametrize("name", ["list", "nested", "matrix", "raw", "complex", "yearmon", "bad_zone"])
 def test_r_columns_that_are_not_understood(name):
     with pytest.raises(InputError, match=r"^Column 'x' of the table"):
         read_table(R_COLUMNS, sheet=name)
 
 
-def test_an_r_object_that_cannot_be_parsed():
+def test_an_r_file_that_cannot_be_parsed(write):
     with pytest.raises(InputError, match="saveRDS"):
-        read_table(R_COLUMNS.with_name("raw.rda"))
+        read_table(write(gzip.decompress(R_COLUMNS.read_bytes())[:500], "cut.rds"))
 
 
 @pytest.mark.skipif(not hasattr(time, "tzset"), reason="the time zone cannot be set")

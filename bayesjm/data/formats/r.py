@@ -5,13 +5,12 @@ passes a column of an unknown class as the bare numbers underneath.
 """
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectInfo, RObjectType, parse_data
+from rdata.parser import CharFlags, RObject, RObjectType
 
 from bayesjm.data.formats.common import (
     DAY,
@@ -25,7 +24,7 @@ from bayesjm.data.formats.common import (
     unpacked,
     with_key,
 )
-from bayesjm.data.limits import check_limit
+from bayesjm.data.formats.r_parser import parse
 from bayesjm.errors import DataWarning, InputError
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": DAY, "weeks": 7 * DAY}
@@ -49,9 +48,7 @@ def read_r(
     """Read one data frame, and the value labels that haven gave its columns."""
     content = unpacked(path)
     try:
-        parsed = parse_data(
-            content, altrep_constructor_dict=_ALTREPS, extension=".rda" if content[:2] == b"RD" else ".rds"
-        )
+        parsed = parse(content)
     except InputError:
         raise
     except (NotImplementedError, ValueError, AssertionError, IndexError, KeyError, RecursionError) as error:
@@ -108,8 +105,7 @@ class _Node:
         if self.kind is RObjectType.STR:
             return np.array([self._text(item) for item in self.item.value], dtype=object)
         if self.kind not in _VECTORS:
-            kind = {RObjectType.VEC: "a list", RObjectType.CPLX: "complex"}.get(self.kind, self.kind.name)
-            raise ColumnError(f"is {kind}. {_CONVERT}")
+            raise ColumnError(f"is a list, or has raw or complex values. {_CONVERT}")
         with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN, which adding 0 makes quiet
             return np.ma.filled(self.item.value.astype(float), np.nan) + 0.0
 
@@ -201,29 +197,3 @@ def _local(universal: pd.Series, zone: str, name: str, where: str) -> pd.Series:
         return universal.dt.tz_localize("UTC").dt.tz_convert(zone or "tzlocal()").dt.tz_localize(None)
     except KeyError:
         raise ColumnError(f"has the unknown time zone {zone!r}. {remedy}") from None
-
-
-def _numbers_as_text(state: RObject) -> tuple[RObjectInfo, list[RObject]]:
-    """Expand as.character(numbers), which R stores unevaluated. rdata's version spoils NA and 100000."""
-    numbers = state.value[0]
-    char = RObjectInfo(RObjectType.CHAR, object=False, attributes=False, tag=False, gp=0, reference=0)
-    texts = [None if np.isnan(x) else b"%.15g" % x for x in _Node(numbers, "ascii").values()]
-    return replace(char, type=RObjectType.STR), [RObject(char, text, None) for text in texts]
-
-
-def _sequence(kind: bytes) -> Any:
-    """Expand 1:n, which R stores as three numbers, only if n is within the limit."""
-
-    def expand(state: RObject) -> tuple[RObjectInfo, Any]:
-        check_limit("rows", int(state.value[0]))
-        return DEFAULT_ALTREP_MAP[kind](state)
-
-    return expand
-
-
-_ALTREPS = {
-    **DEFAULT_ALTREP_MAP,
-    **{kind: _sequence(kind) for kind in (b"compact_intseq", b"compact_realseq")},
-    b"deferred_string": _numbers_as_text,
-    b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"],
-}

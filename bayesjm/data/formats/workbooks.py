@@ -25,6 +25,7 @@ from bayesjm.data.options import Options
 from bayesjm.errors import InputError, name_some
 
 _BOOK = "xl/workbook.xml"
+_XLWT_AUTHOR = b"\x5c\x00\x70\x00None "  # its WRITEACCESS record
 
 
 @dataclass
@@ -55,7 +56,9 @@ def read_workbook(
                 keyed = with_key({n: head.to_numpy().flat for n, head in heads.items()}, key)
                 names = keyed or [n for n in names if heads[n].size] or names[:1]
             name = choose(names, sheet, role, where, "sheet")
-            marks = _xlsx_marks(path, name, where) if modern else _xls_marks(book.book, name)
+            marks = (
+                _xlsx_marks(path, name, where) if modern else _xls_marks(path, book.book.sheet_by_name(name))
+            )
             grid = np.frompyfunc(_cell, 1, 1)(
                 book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
             )
@@ -97,13 +100,12 @@ def _check_archive(path: Path, where: str) -> None:
             )
 
 
-def _xls_marks(book: xlrd.Book, name: str) -> _Marks:
-    sheet = book.sheet_by_name(name)
+def _xls_marks(path: Path, sheet: xlrd.sheet.Sheet) -> _Marks:
     marks = _Marks(
         [(slice(top, bottom), slice(left, right)) for top, bottom, left, right in sheet.merged_cells]
     )
-    # xlwt, which signs its files "None", stores empty text as each formula's result and for nothing else.
-    if book.user_name == "None":
+    # xlwt stores empty text as each formula's result and for nothing else.
+    if _XLWT_AUTHOR in path.read_bytes():
         marks.uncalculated = [
             (i, j)
             for i, row in enumerate(sheet.get_rows())
@@ -115,7 +117,8 @@ def _xls_marks(book: xlrd.Book, name: str) -> _Marks:
 
 def _xlsx_marks(path: Path, name: str, where: str) -> _Marks:
     """Go through the sheet's XML, and check its size before pandas fills in the gaps between its cells."""
-    marks, results = _Marks(), defaultdict(dict)
+    marks = _Marks()
+    results: dict[int, dict[int, str]] = defaultdict(dict)
     i, height, width, count = -1, 0, 0, 0
     with zipfile.ZipFile(path) as archive:
         member, scripted = _sheet_member(archive, name)

@@ -38,9 +38,10 @@ subjects$seen <- as.POSIXlt(seen)
 trajectories <- tibble::as_tibble(diary)
 trajectories$value <- scale(diary$value, center = FALSE, scale = 1)
 helper <- compiler::cmpfun(function(x, ...) x + 1)
-model <- lm(value ~ 1, diary)
+model <- glm(value ~ 1, gaussian, diary)
+others <- list(mean, (function(a) function() a)(1), as.raw(1:3), as.environment("package:stats"))
 codebook <- data.frame(name = "arm", meaning = "treatment")
-save(helper, model, codebook, subjects, trajectories, file = "workspace.RData", compress = "bzip2")
+save(helper, model, others, codebook, subjects, trajectories, file = "workspace.RData", compress = "bzip2")
 
 # pyreadstat cannot write this format. It holds neither labels nor long integers.
 sas <- readRDS("subjects.rds")
@@ -79,8 +80,7 @@ saveRDS(list(
   list = with_x(list(1, 2:3)),
   nested = with_x(data.frame(a = 1:2)),
   matrix = with_x(matrix(1:4, 2)),
+  raw = with_x(as.raw(1:2)),
   complex = with_x(c(1i, 2)),
   yearmon = with_x(structure(c(2024, 2024.5), class = "yearmon"))
 ), "columns.rds")
-bytes <- as.raw(1:3)
-save(bytes, codebook, file = "raw.rda")
