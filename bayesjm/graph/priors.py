@@ -8,6 +8,11 @@ import numpy as np
 
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.arrays import Array
+from bayesjm.graph.frailty import has_ridge
+from bayesjm.graph.structure import Structure
+
+#: The scale of σ_b's default prior, for a spline in time and for one in log time.
+ROUGHNESS_SCALES = (30, 1)
 
 # For each PyMC distribution: its parameters, and a way to draw from it that compiles nothing.
 _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., np.ndarray]]] = {
@@ -59,7 +64,7 @@ class Prior:
         beta: _Number = None,
         lam: _Number = None,
     ) -> None:
-        if distribution not in _DISTRIBUTIONS:
+        if not isinstance(distribution, str) or distribution not in _DISTRIBUTIONS:
             raise unknown_name("prior distribution", distribution, _DISTRIBUTIONS)
         needed = _DISTRIBUTIONS[distribution][0]
         mu = 0.0 if mu is None and "mu" in needed else mu
@@ -123,11 +128,17 @@ class Priors:
         Each β_k √d_1. One scale serves all of a trajectory's components, so that one that the data
         barely determine cannot become a free frailty.
     eta : Prior
-        The log hazard ratio for one standard deviation of each covariate column.
+        The log hazard ratio for one standard deviation of each covariate column. The default is applied
+        to uncorrelated combinations of the columns instead, and is narrower for a small group.
     hazard_level, hazard_rise : Prior
         The mean and total rise of the least-squares line through the log hazard at its knots.
     hazard_roughness : Prior or None
         σ_b. By default half-normal with scale 30 for a spline in time, and 1 for one in log time.
+        With a prior of your own, ``hazard="auto"`` means time.
+    inflation : Prior or None
+        An exponential density that multiplies the prior on β, in the log of the factor by which the risk
+        that trajectories leave unmeasured enlarges the effects. By default its rate is one more than the
+        number of components and covariate columns for a spline in log time, and there is none in time.
     """
 
     mean_trend: Prior = Prior("Normal", sigma=5)
@@ -143,16 +154,19 @@ class Priors:
     hazard_level: Prior = Prior("Normal", sigma=10)
     hazard_rise: Prior = Prior("Normal", sigma=10)
     hazard_roughness: Prior | None = None
+    inflation: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, prior in vars(self).items():
-            if prior is None and name == "hazard_roughness":
+            if prior is None and name in ("hazard_roughness", "inflation"):
                 continue
             if not isinstance(prior, Prior):
                 raise InputError(f"The prior for {name} must be a bayesjm.Prior, not {prior!r}.")
             if (prior.distribution in _SIGNED) != (name in _ON_THE_LINE):
                 kind = "takes either sign" if name in _ON_THE_LINE else "is positive"
                 raise InputError(f"{name} {kind}, so {prior.distribution} cannot be its prior.")
+            if name == "inflation" and prior.distribution != "Exponential":
+                raise InputError(f"The prior for inflation must be Exponential, not {prior.distribution}.")
             given = dict(prior.parameters)
             if name != "eta" and any(isinstance(value, tuple) for value in given.values()):
                 raise InputError(f"The prior for {name} takes single numbers, not lists.")
@@ -161,7 +175,16 @@ class Priors:
 
     def hazard_roughness_for(self, in_log_time: bool) -> Prior:
         """Give the prior for σ_b, with the default that suits the spline's axis."""
-        return self.hazard_roughness or Prior("HalfNormal", sigma=1 if in_log_time else 30)
+        return self.hazard_roughness or Prior("HalfNormal", sigma=ROUGHNESS_SCALES[in_log_time])
+
+    def inflation_rate(self, structure: Structure) -> float:
+        """Give the rate of the prior for ``inflation``; with 0 there is no such factor."""
+        if structure.event is None or not structure.trajectories:
+            return 0.0
+        if self.inflation is not None:
+            return float(dict(self.inflation.parameters)["lam"])
+        # Each effect's range grows with the inflation, and would favour a large one by its volume alone.
+        return (structure.n_components + len(structure.event.scale) + 1.0) * has_ridge(structure)
 
     def to_dict(self) -> dict[str, Any]:
         """Describe every prior in plain values."""

@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
+from bayesjm.data.outcomes import require_time_at_risk, resolved_bounds
 from bayesjm.data.records import Outcomes
 from bayesjm.errors import DataWarning, InputError, name_some
-from bayesjm.graph.observations import resolved_bounds
 from bayesjm.graph.quadrature import log_sum
 from bayesjm.results import censored_scores
 from bayesjm.results.cohort import NewTrajectories, checked_times, read_subjects, require_event
+from bayesjm.results.extrapolation import strata_of, warn_past_follow_up
 from bayesjm.results.pointwise import TOLERANCE, subject_terms
-from bayesjm.results.prediction import survival_blocks, time_label, warn_past_follow_up
+from bayesjm.results.prediction import survival_blocks, time_label
 from bayesjm.results.record import Record
 from bayesjm.results.scores import evenly_spaced
 
@@ -98,7 +100,7 @@ def accuracy(
     outcomes = judged_outcomes(data, event.resolution)
     horizons = checked_horizons(times, outcomes, groups)
     predicted = held_out(fit, data, horizons, draws, random_seed)
-    warn_past_follow_up(event.follow_up, True, horizons)
+    warn_past_follow_up(fit, strata_of(event, data), True, horizons[:, None])
     return judge(data.ids, outcomes, horizons, predicted["risk"], predicted["log_score"], groups)
 
 
@@ -106,6 +108,7 @@ def judged_outcomes(data: JointData, resolution: float | None) -> Outcomes:
     """Give the outcomes as the likelihood reads them."""
     if data.outcomes is None:
         raise InputError("Accuracy needs the subjects' outcomes, and these data have none.")
+    require_time_at_risk(data.outcomes, data.ids, resolution)
     return Outcomes(*resolved_bounds(data.outcomes, resolution), data.outcomes.entry)
 
 
@@ -117,6 +120,7 @@ def checked_horizons(times: ArrayLike | None, outcomes: Outcomes, groups: int | 
     if times is None:
         return np.unique(np.quantile(ends, [0.25, 0.5, 0.75], method="lower") if len(ends) else [])
     horizons = pd.unique(checked_times("times", times))
+    check_limit("numbers", len(horizons) * len(outcomes.left), "times × subjects")
     first, last = outcomes.entry.min(), max(outcomes.left.max(), ends.max(initial=0))
     if (outside := (horizons <= first) | (horizons > last)).any():
         raise InputError(

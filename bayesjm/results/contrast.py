@@ -11,15 +11,16 @@ from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.columns import column_key
 from bayesjm.data.files import Source
+from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError, unknown_name
-from bayesjm.graph.likelihood import log_relative_hazard
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.graph.structure import Event
 from bayesjm.results.cohort import Cohort, NewTrajectories, checked_times, read_subjects, require_event
-from bayesjm.results.prediction import band, baseline_of, warn_past_follow_up
+from bayesjm.results.extrapolation import warn_past_follow_up
+from bayesjm.results.prediction import band, baseline_of
 from bayesjm.results.record import Record
 from bayesjm.results.summary import tail_probabilities
-from bayesjm.results.survival import QUANTITIES, Survival
+from bayesjm.results.survival import QUANTITIES, Survival, relative_hazards
 
 
 def contrast(
@@ -65,15 +66,16 @@ def contrast(
     data = read_subjects(fit, trajectories, subjects)
     settings = [_changed(event, data, values) for values in (treatment, control)]
     cohort = Cohort.of(fit, data, draws)
+    check_limit("numbers", 3 * draws * len(horizons), "draws × times")
     baseline, means = baseline_of(cohort, extrapolate), np.zeros((2, draws, len(horizons)))
     # Subjects get random numbers of their own, or the doubt about their scores would not average out.
     for block, scores in cohort.scores(0 if random_seed is None else random_seed, common=False):
         for mean, (covariates, stratum) in zip(means, settings, strict=True):
-            relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
+            relative = relative_hazards(fit.info, covariates[:, block], cohort.draws, scores)
             curves = Survival(baseline, relative, stratum[block], np.zeros(relative.shape[1]))
             for k, values in curves.values(quantity, horizons):
                 mean[:, k] += values.sum(axis=1) / data.n_subjects
-    warn_past_follow_up(event.follow_up, extrapolate, horizons)
+    warn_past_follow_up(fit, np.unique([stratum for _, stratum in settings]), extrapolate, horizons[:, None])
     estimate, lower, upper = band(np.hstack([*means, means[0] - means[1]]), tails)
     setting = np.repeat(["treatment", "control", "difference"], len(horizons))
     return pd.DataFrame(
@@ -92,7 +94,7 @@ def _changed(event: Event, data: JointData, values: Mapping[str, Any]) -> tuple[
         raise InputError(
             f'Give treatment and control as one value by column, like {{"z": 1}}; got {values!r}.'
         )
-    used = [*event.design.columns, *([event.strata.column] if event.strata else [])]
+    used = [*event.design.columns, *(event.strata.columns if event.strata else [])]
     table = data.table.copy()
     for name, value in values.items():
         if column_key(name) not in map(column_key, used):

@@ -11,7 +11,7 @@ from rdata.parser._xdr import ParserXDR
 
 from bayesjm.data.limits import check_limit
 
-# Types that rdata refuses, each with one that is stored in the same way. Closures and fitted models hold them.
+# Types that rdata refuses, each with one that is stored alike. Closures and fitted models hold them.
 _STAND_INS = {
     24: RObjectType.CHAR,  # a raw vector
     248: RObjectType.NAMESPACE,  # a package's environment
