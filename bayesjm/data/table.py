@@ -186,7 +186,8 @@ class Table:
 
     def _is_labelled_factor(self, column: str, seen: np.ndarray) -> bool:
         names = self.labels.get(column)
-        if not names or (0 in names and np.isin(seen, (0, 1)).all()):
+        # Zeros and ones are a yes/no, unless they are only the first of the levels 1, 2, ...
+        if not names or (np.isin(seen, (0, 1)).all() and (0 in names or 2 not in names)):
             return False
         labelled = np.isin(seen, list(names))
         known, stray = np.unique(seen[labelled]), np.unique(seen[~labelled])

@@ -93,6 +93,7 @@ def test_value_labels(stored):
 
     arms = {1: "a", 2: "b", 3: "c"}
     assert read([1], arms) == ["a"]  # one new subject, whose code could pass for a yes
+    assert read([1], {1: "treated"}) == [1]
     assert read(["1", "3"], {"1": "a", "3": "c"}, "sav") == ["a", "c"]
     assert read([1, 2, 3, 4, 5], {1: "never", 5: "always"}) == [1, 2, 3, 4, 5]
     with pytest.warns(DataWarning, match=r"'x'.*every value but 4.*C\(x\)"):
