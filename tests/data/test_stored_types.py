@@ -1,6 +1,7 @@
 """Types and attributes of other programs' files are understood, or named in a message."""
 
 import datetime
+import gzip
 import time
 import zipfile
 from pathlib import Path
@@ -92,6 +93,7 @@ def test_value_labels(stored):
 
     arms = {1: "a", 2: "b", 3: "c"}
     assert read([1], arms) == ["a"]  # one new subject, whose code could pass for a yes
+    assert read([1], {1: "treated"}) == [1]
     assert read(["1", "3"], {"1": "a", "3": "c"}, "sav") == ["a", "c"]
     assert read([1, 2, 3, 4, 5], {1: "never", 5: "always"}) == [1, 2, 3, 4, 5]
     with pytest.warns(DataWarning, match=r"'x'.*every value but 4.*C\(x\)"):
@@ -141,15 +143,15 @@ def test_r_scale():
     assert_allclose(read_table(R_COLUMNS, sheet="scaled")["x"], [-(0.5**0.5), 0.5**0.5])
 
 
-@pytest.mark.parametrize("name", ["list", "nested", "matrix", "complex", "yearmon", "bad_zone"])
+@pytest.mark.parametrize("name", ["list", "nested", "matrix", "raw", "complex", "yearmon", "bad_zone"])
 def test_r_columns_that_are_not_understood(name):
     with pytest.raises(InputError, match=r"^Column 'x' of the table"):
         read_table(R_COLUMNS, sheet=name)
 
 
-def test_an_r_object_that_cannot_be_parsed():
+def test_an_r_file_that_cannot_be_parsed(write):
     with pytest.raises(InputError, match="saveRDS"):
-        read_table(R_COLUMNS.with_name("raw.rda"))
+        read_table(write(gzip.decompress(R_COLUMNS.read_bytes())[:500], "cut.rds"))
 
 
 @pytest.mark.skipif(not hasattr(time, "tzset"), reason="the time zone cannot be set")
