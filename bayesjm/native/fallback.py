@@ -65,6 +65,7 @@ class PyTensorCall:
     def bind(self, arrays: Sequence[np.ndarray]) -> None:
         """Choose the inputs."""
         self._arrays = list(arrays)
+        self.again()  # so that Numba compiles now, and not while sampling is timed
 
     def __call__(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Evaluate the graph."""
