@@ -1,6 +1,5 @@
 """Predict new subjects' events and curves from their trajectories and covariates."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,8 +9,9 @@ from numpy.typing import ArrayLike
 from bayesjm.checking import Seed
 from bayesjm.data import JointData
 from bayesjm.data.files import Source
-from bayesjm.errors import ExtrapolationWarning, InputError, unknown_name
-from bayesjm.graph.likelihood import log_relative_hazard
+from bayesjm.data.limits import check_limit
+from bayesjm.data.per_subject import PerSubject
+from bayesjm.errors import InputError, unknown_name
 from bayesjm.graph.observations import covariate_arrays
 from bayesjm.results import quantities
 from bayesjm.results.cohort import (
@@ -23,9 +23,10 @@ from bayesjm.results.cohort import (
     read_subjects,
     require_event,
 )
+from bayesjm.results.extrapolation import strata_of, warn_past_follow_up
 from bayesjm.results.record import Record, _within
 from bayesjm.results.summary import tail_probabilities
-from bayesjm.results.survival import QUANTITIES, Baseline, Survival
+from bayesjm.results.survival import QUANTITIES, Baseline, Survival, relative_hazards
 
 
 def predict(
@@ -34,7 +35,7 @@ def predict(
     subjects: Source | None = None,
     *,
     times: ArrayLike = (),
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     level: float = 0.95,
     extrapolate: bool = False,
     draws: int = 1000,
@@ -52,9 +53,9 @@ def predict(
         The covariates. With neither table, the fitted subjects are predicted.
     times : array_like
         The horizons, on the event clock.
-    event_free_until : float, array_like or str, optional
-        Condition on no event up to this time: one for all, one for each subject in order, or the name of
-        a column of ``subjects``.
+    event_free_until : float, str, array_like, Series or dict, optional
+        Condition on no event up to this time: one for all, the name of a column of ``subjects`` (such as
+        ``"left"``), values labelled by id, or values in the subjects' order.
     level : float
         The probability of every interval.
     extrapolate : bool
@@ -77,11 +78,11 @@ def predict(
     horizons = pd.unique(checked_times("times", times))
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
-    points, bands = np.empty((3, data.n_subjects)), np.empty((len(horizons), 3, data.n_subjects))
+    points, bands = np.empty((3, data.n_subjects)), _empty_bands(horizons, data)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
         points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
         bands[..., block] = _bands(curves, "survival", horizons, tails)
-    warn_past_follow_up(event.follow_up, extrapolate, horizons, start, points[np.isfinite(points)])
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start, points)
     columns = {"id": data.ids, "median": points[0], "lower": points[1], "upper": points[2]}
     for time, band in zip(horizons, bands, strict=True):
         name = f"survival_{time_label(time)}"
@@ -96,7 +97,7 @@ def predict_survival(
     *,
     times: ArrayLike | None = None,
     quantity: str = "survival",
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     level: float = 0.95,
     extrapolate: bool = False,
     draws: int = 1000,
@@ -124,10 +125,10 @@ def predict_survival(
     horizons = np.linspace(0, event.follow_up, 101) if times is None else checked_times("times", times)
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
-    bands = np.empty((len(horizons), 3, data.n_subjects))
+    bands = _empty_bands(horizons, data)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
         bands[..., block] = _bands(curves, quantity, horizons, tails)
-    warn_past_follow_up(event.follow_up, extrapolate, horizons, start)
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start)
     return _long_table(data.ids, horizons, bands)
 
 
@@ -139,7 +140,7 @@ def predict_trajectory(
     trajectory: str | None = None,
     times: ArrayLike | None = None,
     scale: str = "response",
-    event_free_until: ArrayLike | str | None = None,
+    event_free_until: PerSubject | None = None,
     level: float = 0.95,
     draws: int = 1000,
     random_seed: Seed = None,
@@ -172,9 +173,9 @@ def predict_trajectory(
         event = require_event(structure, "event_free_until")
         known = censored_at(np.minimum(event_free_times(data, event_free_until), event.follow_up))
     cohort = Cohort.of(fit, data, draws, known)
-    design = part.design(grid)
+    check_limit("numbers", draws * len(grid) * part.n_components, "draws × times")
+    design, bands = part.design(grid), _empty_bands(grid, data)
     means, functions = cohort.draws.mean[index] @ design.T, design @ cohort.draws.loadings(index)
-    bands = np.empty((len(grid), 3, data.n_subjects))
     for block, scores in cohort.scores(random_seed, common=True):
         for k in range(len(grid)):
             latent = means[:, k, None] + np.einsum("sp,spn->sn", functions[:, k], scores)
@@ -200,7 +201,7 @@ def survival_blocks(
     cohort = Cohort.of(fit, data, draws, known)
     baseline = baseline_of(cohort, extrapolate)
     for block, scores in cohort.scores(seed, common=common):
-        relative = np.exp(log_relative_hazard(covariates[:, block], cohort.draws, scores))
+        relative = relative_hazards(fit.info, covariates[:, block], cohort.draws, scores)
         yield block, Survival(baseline, relative, stratum[block], start[block])
 
 
@@ -209,21 +210,6 @@ def baseline_of(cohort: Cohort, extrapolate: bool) -> Baseline:
     if extrapolate not in (True, False):
         raise InputError(f"extrapolate must be true or false, not {extrapolate!r}.")
     return Baseline(require_event(cohort.structure, "a hazard"), cohort.draws.hazard, extrapolate)
-
-
-def warn_past_follow_up(follow_up: float, extrapolate: bool, *times: np.ndarray) -> None:
-    """State the rule that was used, if any of the times lies after the last follow-up."""
-    if max(each.max(initial=0) for each in times) <= follow_up * (1 + 1e-9):
-        return
-    rule = (
-        "Results after it assume that the hazard keeps its last value."
-        if extrapolate
-        else "No event is predicted after it, so later survival is only an upper bound. "
-        "With extrapolate=True the hazard keeps its last value instead."
-    )
-    warnings.warn(
-        f"Nobody was followed beyond time {follow_up:g}. {rule}", ExtrapolationWarning, stacklevel=3
-    )
 
 
 def time_label(time: float) -> str:
@@ -238,6 +224,11 @@ def band(values: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
     position = np.array(tails) * (len(values) - 1)
     below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
     return np.vstack([values.mean(axis=0), below + (position % 1)[:, None] * (above - below)])
+
+
+def _empty_bands(times: np.ndarray, data: JointData) -> np.ndarray:
+    check_limit("numbers", 3 * len(times) * data.n_subjects, "times × subjects")
+    return np.empty((len(times), 3, data.n_subjects))
 
 
 def _bands(curves: Survival, quantity: str, times: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
