@@ -18,6 +18,7 @@ from bayesjm.graph.observations import has_long_axis
 from bayesjm.graph.problem import Problem
 from bayesjm.graph.stiefel import bingham_log_constant
 from bayesjm.native.merging import merged
+from bayesjm.native.runtime import double_precision
 
 
 def build_model(problem: Problem) -> pm.Model:
@@ -34,7 +35,7 @@ def build_model(problem: Problem) -> pm.Model:
     ``eta``, ``eigenvalue`` and ``score`` are in the user's units, and not aligned.
     """
     structure = problem.structure
-    with pm.Model() as model:
+    with double_precision(), pm.Model() as model:
         observations = map_arrays(pm.Data, problem.observations)
         chart = map_arrays(pm.Data, problem.chart, "chart")
         free = {name: pm.Flat(name, shape=start.shape, initval=start) for name, start in chart.start.items()}

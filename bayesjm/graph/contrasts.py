@@ -11,7 +11,7 @@ def subject_groups(matrix: np.ndarray, names: list[str], table: pd.DataFrame) ->
     They are the levels of the ``table``'s factors, the reference included, and for each column of the
     design ``matrix`` the subjects who differ from its usual value.
     """
-    groups = {}
+    groups: dict[str, np.ndarray] = {}
     for name, column in table.items():
         if not pd.api.types.is_numeric_dtype(column) and column.nunique() <= matrix.shape[1] + 1:
             groups |= {f"{name} = {level}": (column == level).to_numpy() for level in column.unique()}

@@ -16,7 +16,7 @@ from bayesjm.graph.quadrature import log_sum, moment_orders, score_nodes
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.expansion import shared_vector
-from bayesjm.native.runtime import Call, compiled
+from bayesjm.native.fallback import Evaluator, evaluator
 
 _BLOCK_SIZE = 1000
 # Nodes are taken a few at a time, so that the largest working array has about this many entries.
@@ -60,7 +60,7 @@ class Cohort:
         self.structure, self.blocks, self.announce = structure, blocks, announce
         self._owner = tuple(structure.owner.tolist()) if len(structure.trajectories) > 1 else ()
         self._families = [type(part.family).kernel.__qualname__ for part in structure.trajectories]
-        self._calls: dict[str, Call] = {}
+        self._calls: dict[str, Evaluator] = {}
         self._arrays: dict[int, tuple[Observations, dict[str, np.ndarray]]] = {}
 
     def function(
@@ -87,7 +87,7 @@ class Cohort:
                 return symbolic(name, arguments | dict(zip(("scores", "weights"), rest, strict=False)), fixed)
 
             if kind not in self._calls:
-                self._calls[kind] = Call(compiled(kind, graph, self.announce))
+                self._calls[kind] = evaluator(kind, graph, self.announce)
             return self._calls[kind]([*leading, *rest])
 
         return evaluate

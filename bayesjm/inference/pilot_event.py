@@ -63,7 +63,8 @@ class _Regression:
         self.covariance = np.zeros((0, 0, n)) if normal is None else normal.covariance()
         means = np.zeros((0, n)) if normal is None else normal.mean
         self.columns = np.vstack([means, self.whitening.T @ event.covariates])
-        self.nodes, self.log_weights = (_NODES, _LOG_WEIGHTS) if self.p else (0 * _NODES[:1], 0 * _NODES[:1])
+        self.nodes: np.ndarray = _NODES if self.p else np.zeros((1, 1))
+        self.log_weights: np.ndarray = _LOG_WEIGHTS if self.p else np.zeros((1, 1))
 
     def unpack(self, vector: np.ndarray) -> Parameters:
         beta, eta, hazard = np.split(vector, [self.p, self.size], axis=-1)

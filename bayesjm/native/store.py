@@ -26,8 +26,11 @@ type Entry = tuple[bytes, dict[str, Any]]
 
 # Another process's compilation is awaited for this long in silence, and then for this long again.
 _QUIET_SECONDS, _LOCK_SECONDS = 10.0, 30.0
-# Folders of the package that no graph is built from.
-_NO_GRAPHS = ("data", "datasets", "prepare", "presentation", "results")
+# Parts of the package that no graph is built from.
+_NO_GRAPHS = (
+    *("data", "datasets", "prepare", "inference", "presentation", "results"),
+    *("cross_validation", "fitting", "follow_up", "model", "specification"),
+)
 
 
 def cache_folder() -> Path | None:

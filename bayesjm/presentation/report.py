@@ -4,7 +4,6 @@ import os
 from base64 import b64encode
 from collections.abc import Iterator
 from importlib.resources import files
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from bayesjm.presentation.figures.checks import check, residuals
 from bayesjm.presentation.report_tables import Table
 from bayesjm.results import checks
 from bayesjm.results.record import Record
+from bayesjm.writing import write_file
 
 _DPI = 150
 # The checks see a sample no larger than this, which bounds the time whatever the cohort's size.
@@ -47,13 +47,18 @@ def write_report(fit: Record, path: str | os.PathLike[str]) -> None:
     """
     if not isinstance(fit, Record):
         raise InputError(f"write_report needs a fit, not a {type(fit).__name__}.")
+    write_file(path, report_page(fit).encode())
+
+
+def report_page(fit: Record) -> str:
+    """Give the report's HTML."""
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["image"] = _image
     template = environment.from_string(files(__package__).joinpath("report.html.jinja").read_text("utf-8"))
     with threadpool_limits(1):
-        page = template.render(
+        return template.render(
             fit=fit,
             title=report_text.title(fit),
             cohort=report_text.cohort(fit),
@@ -64,8 +69,6 @@ def write_report(fit: Record, path: str | os.PathLike[str]) -> None:
             methods=report_text.methods(fit),
             details=report_tables.details(fit),
         )
-    Path(path).parent.mkdir(parents=True, exist_ok=True)
-    Path(path).write_text(page, "utf-8")
 
 
 def _image(figure: Figure) -> dict[str, Any]:

@@ -130,8 +130,8 @@ from study_designs import model_of, quietly, simulated
 model = model_of("gaussian", simulated("gaussian", n_subjects=40))
 fit = quietly(model.sample, cores=2, **{options})
 assert not {{"bayesjm.native.compiler", "arviz", "matplotlib"}} & set(sys.modules)
-import arviz
-assert sys.modules["nutpie.sample"].arviz.from_dict is arviz.from_dict
+import arviz, nutpie
+assert sys.modules["nutpie.sample"].arviz is arviz and nutpie._lib is sys.modules["nutpie._lib"]
 fit.save("nutpie.nc")
 quietly(model.sample, cores=2, nuts_sampler="pymc", **{options}).save("pymc.nc")
 print("finished")

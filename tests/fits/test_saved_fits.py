@@ -1,4 +1,3 @@
-import signal
 import subprocess
 import sys
 
@@ -73,48 +72,24 @@ def test_saving_over_the_file_just_loaded(fit, path):
     assert list(path.parent.iterdir()) == [path]
 
 
-PREDICT_THEN_DIE = """
-import os, signal, sys
-import bayesjm as bjm, pandas as pd, xarray as xr
+PREDICT = """
+import sys
+import bayesjm as bjm, pandas as pd
 
 fit = bjm.load("fit.nc")
 fit.predict(*pd.read_pickle("tables.pickle"), times=[4, 10], random_seed=1).to_pickle("predicted.pickle")
 assert not {"pytensor", "numba", "bayesjm.native.compiler"} & set(sys.modules)
-
-def half_written(tree, target, **options):
-    with open(target, "wb") as file:
-        file.write(b"half")
-    os.kill(os.getpid(), signal.SIGTERM)
-
-xr.DataTree.to_netcdf = half_written
-fit.save("fit.nc")
 """
 
 
-def test_a_new_process_predicts_the_same_without_compiling_and_its_death_spares_the_file(fit, path, tables):
+def test_a_new_process_predicts_the_same_without_compiling(fit, path, tables):
     pd.to_pickle(tables, path.parent / "tables.pickle")
-    before = path.read_bytes()
-    done = subprocess.run(
-        [sys.executable, "-c", PREDICT_THEN_DIE], cwd=path.parent, capture_output=True, text=True
-    )
-    assert abs(done.returncode) == signal.SIGTERM, done.stderr
-    assert path.read_bytes() == before
+    done = subprocess.run([sys.executable, "-c", PREDICT], cwd=path.parent, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
     expected = fit.predict(*tables, times=[4, 10], random_seed=1)
     pd.testing.assert_frame_equal(
         pd.read_pickle(path.parent / "predicted.pickle"), expected, check_exact=True
     )
-
-
-def test_a_failed_save_leaves_the_old_file_and_nothing_else(fit, path, monkeypatch):
-    def full_disk(tree, target, **options):
-        target.write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    before = path.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        fit.save(path)
-    assert list(path.parent.iterdir()) == [path] and path.read_bytes() == before
 
 
 def from_the_future(path):

@@ -104,9 +104,10 @@ def documented_prior(problem, point):
     structure, priors, at, h = problem.structure, problem.priors, point.parameters, point.smoothing
     spline = structure.event.spline
     trend = (at.hazard @ spline.to_trend).reshape(-1, 2)
-    pairs = [(priors.eta, at.eta), (priors.hazard_level, trend[:, 0]), (priors.hazard_rise, trend[:, 1])]
+    pairs = [(priors.eta, np.linalg.solve(structure.event.whitening, at.eta))]
+    pairs += [(priors.hazard_level, trend[:, 0]), (priors.hazard_rise, trend[:, 1])]
     pairs.append((problem.hazard_roughness, h.hazard**-0.5))
-    total = 0
+    total = unseen = 0
     for i, (part, own) in enumerate(zip(structure.trajectories, structure.component_slices, strict=True)):
         sd = np.sqrt(at.eigenvalue[own])
         pairs += [
@@ -121,6 +122,9 @@ def documented_prior(problem, point):
             (getattr(priors, each), np.exp(log)) for each, log in zip(names, at.nuisance[i], strict=True)
         ]
         total += len(sd) * np.log(sd[0])
+        unseen += (at.beta[own] ** 2 / (sd**-2 + part.information)).sum()
+    if spline.in_log_time:
+        total -= (len(at.beta) + len(at.eta) + 3) * np.log(np.sqrt(1 + unseen / (np.pi**2 / 6)))
     if at.correlation is not None:
         pairs.append((priors.correlation, coupling_from(at.correlation, problem.chart.owner)))
     return total + sum(prior_logp(*pair) for pair in pairs)
