@@ -30,11 +30,21 @@ from bayesjm.results.convergence import earlier_divergences
 from bayesjm.results.fit import Fit
 from bayesjm.results.scores import draw_scores
 
-#: What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
-EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5))
+# What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
+_EFFORTS, _GENTLE_EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5)), ((0.95, 1), (0.98, 2), (0.99, 5))
+_FEW_SUBJECTS = 300
 _ATTEMPT_COLUMNS = ("target_accept", "thin", "n_transitions", "n_divergent")
 # Arrays with an entry for each draw and subject are kept by default up to this many numbers.
 _PER_SUBJECT_LIMIT = 2 * 10**7
+
+
+def default_efforts(structure: Structure, n_subjects: int) -> tuple[tuple[float, int], ...]:
+    """Give the runs to try. A loosely known hazard has tight corners, and such models are quick to sample."""
+    event = structure.event
+    loose = event and (
+        not structure.trajectories or (event.spline.in_log_time and n_subjects < _FEW_SUBJECTS)
+    )
+    return _GENTLE_EFFORTS if loose else _EFFORTS
 
 
 class Fitting:

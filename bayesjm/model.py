@@ -14,7 +14,7 @@ from bayesjm.checking import Seed, whole_number
 from bayesjm.data import JointData
 from bayesjm.data.limits import check_limit
 from bayesjm.errors import InputError, suggesting, unknown_name
-from bayesjm.fitting import EFFORTS, Fitting
+from bayesjm.fitting import Fitting, default_efforts
 from bayesjm.follow_up import without_far_times
 from bayesjm.graph.arrays import named_arrays
 from bayesjm.graph.observations import Observations, observe
@@ -185,7 +185,7 @@ class JointModel:
         """Draw from the posterior with NUTS.
 
         Unless ``draws`` or ``target_accept`` is given, a run that fails its convergence checks is
-        followed by up to two longer ones with smaller steps. The last is returned, and timed with the rest.
+        followed by up to two longer ones. The last is returned, and timed with the rest.
 
         Parameters
         ----------
@@ -207,7 +207,6 @@ class JointModel:
             raise unknown_name("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        efforts = EFFORTS if draws is None and target_accept is None else ((target_accept or 0.9, 1),)
         given = {
             "draws": 1000 if draws is None else whole_number("draws", draws, 10),
             "tune": whole_number("tune", tune, 40),
@@ -220,6 +219,9 @@ class JointModel:
             self.data, self.priors, random_seed, cores, store_scores, log_likelihood, progressbar
         )
         problem = self._problem(smoothing, progressbar=progressbar)
+        efforts = default_efforts(problem.structure, self.data.n_subjects)
+        if draws is not None or target_accept is not None:
+            efforts = ((target_accept or max(0.9, efforts[0][0]), 1),)
         return fitting.by_nuts(problem, self._choice(False, smoothing), efforts, given)
 
     @suggesting

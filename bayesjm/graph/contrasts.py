@@ -14,7 +14,10 @@ def subject_groups(matrix: np.ndarray, names: list[str], table: pd.DataFrame) ->
     groups: dict[str, np.ndarray] = {}
     for name, column in table.items():
         if not pd.api.types.is_numeric_dtype(column) and column.nunique() <= matrix.shape[1] + 1:
-            groups |= {f"{name} = {level}": (column == level).to_numpy() for level in column.unique()}
+            for level in column.unique():
+                members = (column == level).to_numpy()
+                few = members.mean() < 0.5
+                groups[f"{name} {'=' if few else 'other than'} {level}"] = members == few
     for name, column in zip(names, matrix.T, strict=True):
         usual = np.median(column)
         groups[f"{name} other than {usual:g}"] = column != usual

@@ -23,9 +23,9 @@ from bayesjm.inference.workers import Workers
 from bayesjm.native.runtime import running_time
 
 # The default grid is free of units: multiples of the pilot's h, and of an ample standardised σ_b.
-_H_FACTORS, _SD_FACTORS = 8.0 ** np.arange(-2, 3), 2.5 ** np.arange(-3, 2)
-# For a spline in time, and one in log time. Above this, less shrinkage is not worth more variance.
-_AMPLE_SD = (35, 0.5)
+_H_FACTORS = 8.0 ** np.arange(-2, 3)
+# For a spline in time, and one in log time. Above the ample value, less shrinkage is not worth more variance.
+_AMPLE_SD, _SD_FACTORS = (35, 0.5), (2.5 ** np.arange(-3, 2), 2.5 ** np.arange(-2, 3))
 # A stiff hazard shrinks β and η, which no criterion of fit minds. So σ_b is taken below its ample value
 # only for a gain of more than this.
 _CLEAR_GAIN = 4
@@ -104,9 +104,11 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
     cube = values.reshape(len(counts), -1, len(lines[0].weights))
     k, i, j = (int(each) for each in np.unravel_index(values.argmin(), cube.shape))
     info = {}
-    if HAZARD not in search.axes and cube.shape[2] > 1:
+    if structure.event and HAZARD not in search.axes and cube.shape[2] > 1:
         info["hazard_leeway"] = _CLEAR_GAIN
-        near = (cube[k, i] <= cube[k, i, j] + _CLEAR_GAIN) & (_SD_FACTORS <= 1)
+        near = (cube[k, i] <= cube[k, i, j] + _CLEAR_GAIN) & (
+            _SD_FACTORS[structure.event.spline.in_log_time] <= 1
+        )
         j = int(np.flatnonzero(near).max(initial=j))
     line, problems = lines[k * cube.shape[1] + i], _edge_findings(cube, (k, i, j), search)
     best = int(np.ravel_multi_index((k, i, j), cube.shape))
@@ -121,9 +123,10 @@ def _axis(kind: str, structure: Structure, centre: Weights, search: Search) -> l
         return search.axes[kind]
     keys = [key for key in centre if (key[0] == HAZARD) == (kind == HAZARD) and key not in search.fixed]
     if keys and structure.event and kind == HAZARD:
-        weights = (_AMPLE_SD[structure.event.spline.in_log_time] * _SD_FACTORS) ** -2
-        # Without a search the pilot's value stands, unless it is stiffer than the grid's middle.
-        kept = weights if search.criterion else [min(centre[HAZARD, 0], weights[2])]
+        axis = structure.event.spline.in_log_time
+        weights = (_AMPLE_SD[axis] * _SD_FACTORS[axis]) ** -2
+        # Without a search the pilot's value stands, unless it is much stiffer than the ample one.
+        kept = weights if search.criterion else [min(centre[HAZARD, 0], (_AMPLE_SD[axis] / 2.5) ** -2)]
         return [{(HAZARD, 0): float(weight)} for weight in kept]
     factors = _H_FACTORS if keys and search.criterion else [1.0]
     return [{key: float(centre[key]) * factor for key in keys} for factor in factors]
@@ -189,7 +192,9 @@ def _edge_findings(values: np.ndarray, best: tuple[int, ...], search: Search) ->
             continue
         if name == "n_components" and max(search.axes[name][at]) == 1:
             continue
-        if name in search.axes or along[at] + _LEVEL < along[1 if at == 0 else -2] < np.inf:
+        # Beyond the default grid's smooth end lie only straighter curves, which differ little.
+        flexible = (at == 0) == (name == "h")
+        if name in search.axes or (flexible and along[at] + _LEVEL < along[1 if at == 0 else -2] < np.inf):
             edges.append(f"the {'smallest' if at == 0 else 'largest'} {name}")
     if not edges:
         return []

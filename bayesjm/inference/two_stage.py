@@ -24,8 +24,8 @@ from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN
 _MOST_RAW_TIMES = 400
 # Just enough of a penalty to pick, of the splines through a subject's values, the smoothest.
 _RAW_WEIGHT = 1e-7
-# A bias of one standard error takes a 95% interval's coverage to 83%.
-_LARGEST_BIAS = 1.0
+# The estimate of the bias is low by up to a half, and one standard error takes 95% coverage to 83%.
+_LARGEST_BIAS = 0.5
 
 
 def by_two_stages(structure: Structure, data: JointData, search: Search) -> Maximum:
@@ -170,6 +170,6 @@ def _shrinkage_findings(unseen: float, largest: float) -> list[Finding]:
         return []
     return [(
         IdentifiabilityWarning,
-        f"Taking the scores as known shrinks β and η here by {1 - remains:.0%} or more, which is about "
-        f"{bias:.1f} standard errors, so their intervals miss the truth too often. Use NUTS or MCEM.",
+        f"Taking the scores as known shrinks β and η here by {1 - remains:.0%} or more, which is at "
+        f"least {bias:.1f} standard errors, so their intervals miss the truth too often. Use NUTS or MCEM.",
     )]  # fmt: skip

@@ -49,7 +49,7 @@ class HazardSpline:
     knots : tuple of float
         The times of the knots κ.
     start : float
-        0 for a spline in time. For a spline in log time, a time far below any in the data: holding
+        0 for a spline in time. For a spline in log time, a time before those in the data: holding
         the hazard constant up to it keeps the integral finite whatever the first slope is.
     n_strata : int
         How many baseline hazards there are.
@@ -147,13 +147,15 @@ def log_time_start(times: np.ndarray, entry: np.ndarray, knots: tuple[float, ...
     """Give `HazardSpline.start` for a spline in log time, from the standardised bounds and entry times."""
     if entry.all():
         # Nobody was seen before the first entry, and a steep line there could give any total at all.
-        return float(min([entry.min(), *np.array(knots[:1]) / 2]))
-    times = np.concatenate([times, entry])
-    times = times[(times > 0) & np.isfinite(times)]
-    # A few times far below the rest, such as 0.0001 typed for 0, would lever the first slope.
-    if (first := 1 / last_ordinary(1 / times)) > 1.001 * times.min():
-        return float(min([first / 2, *np.array(knots[:1]) / 2]))
-    return float(1e-6 * times.min())
+        start = entry.min()
+    else:
+        times = np.concatenate([times, entry])
+        # A few times far below the rest, such as 0.0001 typed for 0, would lever the first slope.
+        first = 1 / last_ordinary(1 / times[(times > 0) & np.isfinite(times)])
+        # Nor is the slope known before the first time. As it passes −1 the integral leaps, the more so the
+        # earlier the start, and a late first time leaves it freest.
+        start = first * np.clip(first, 0.1, 0.3)
+    return float(min([start, *np.array(knots[:1]) / 2]))
 
 
 def last_ordinary(times: np.ndarray) -> float:

@@ -15,6 +15,7 @@ from study_designs import model_of, simulated
 import bayesjm as bjm
 from bayesjm.fitting import Fitting
 from bayesjm.graph.chart import place
+from bayesjm.graph.structure import Structure
 from bayesjm.inference.estimate import Estimate
 from bayesjm.inference.smoothing import as_weights
 from bayesjm.results.alignment import match
@@ -142,7 +143,7 @@ def test_tied_eigenvalues_warn_without_failing_the_fit():
 def test_each_threshold_has_a_warning_that_says_what_to_try(change, n_divergent, category, words):
     good = {"parameter": "beta[1]", "r_hat": 1.01, "ess_bulk": 400, "ess_tail": 400}
     findings = sampling_findings(
-        pd.DataFrame([good, good | {"parameter": "eta[z]"} | change]), n_divergent, 4000
+        pd.DataFrame([good, good | {"parameter": "eta[z]"} | change]), n_divergent, 4000, Structure((), None)
     )
     assert [kind for kind, _ in findings] == ([category] if category else [])
     assert all(words in sentence and "Try" in sentence and "beta" not in sentence for _, sentence in findings)

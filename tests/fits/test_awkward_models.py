@@ -209,7 +209,7 @@ def test_subjects_who_lack_a_covariate_are_dropped_only_on_request(cohort):
         ({"n_components": 2.5}, "n_components.*2.5"),
         ({"n_components": "two"}, "n_components.*two"),
         ({"n_components": 8}, "n_basis of at least 9"),
-        ({"n_basis": 3}, "n_basis.*3"),
+        ({"n_basis": 1}, "n_basis.*1"),
         ({"n_basis": 10**6}, "limit"),
         ({"window": (5, 1)}, "window"),
         ({"window": (0, 19)}, "outside.*20"),

@@ -145,7 +145,8 @@ def test_mcem_and_laplace_agree_with_nuts_on_the_cocaine_trials(public_data, qui
 
 def test_laplace_says_when_the_likelihood_is_not_normal(quietly):
     # The second component of these sparse curves acts as a frailty.
-    model = bjm.JointModel(bjm.JointData(*bjm.datasets.pbc()), n_components=2, n_basis=5, covariates="female")
+    data = bjm.JointData(*bjm.datasets.pbc())
+    model = bjm.JointModel(data, n_components=2, n_basis=5, covariates="female", hazard="linear")
     fit = quietly(model, "laplace")
     assert not fit.converged
     assert any("Do not trust the Laplace" in problem for problem in fit.problems)

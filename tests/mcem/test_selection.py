@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal
 import bayesjm as bjm
 from bayesjm.inference import uncertainty
 
-PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12}
+PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12, "hazard": "linear"}
 
 
 def test_the_default_grid_returns_its_whole_table(mcem_fit):
