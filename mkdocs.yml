@@ -19,6 +19,7 @@ nav:
       - Prediction: prediction.md
       - Checking a model: checks.md
       - Other designs: designs.md
+      - Saving, the cache and clusters: machines.md
   - Evidence:
       - Validation: validation.md
       - Performance: performance.md

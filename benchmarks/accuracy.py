@@ -22,7 +22,7 @@ def simulation(replicates: int = 10) -> None:
         cohort = bjm.simulate(design, random_seed=1, n_subjects=500)
         data = bjm.JointData(cohort.trajectories, cohort.subjects)
         model = bjm.JointModel(
-            data, family=family, covariates="z", n_components=2, n_basis=8, hazard_knots=12
+            data, family=family, covariates="z", n_components=2, n_basis=8, hazard_knots=12, hazard="linear"
         )
         # The measures must be right for any predictions, so the quickest fit will do.
         fit, rows = model.two_stage(random_seed=1, progressbar=False), []
@@ -43,7 +43,7 @@ def ctn(folder: str | None, cores: int | None) -> None:
     trajectories, subjects = bjm.datasets.ctn0094(folder=folder)
     subjects["share"] = subjects["id"].map(trajectories.groupby("id")["value"].mean())
     data, covariates = bjm.JointData(trajectories, subjects), "age + female + trial"
-    shared = {"family": "bernoulli", "n_basis": 8, "hazard_knots": 12, "resolution": 1}
+    shared = {"family": "bernoulli", "n_basis": 8, "hazard_knots": 12, "hazard": "linear", "resolution": 1}
     joint = bjm.JointModel(data, covariates=covariates, n_components=2, **shared)
     models = {
         "joint": (joint, "nuts"),

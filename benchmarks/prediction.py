@@ -23,7 +23,7 @@ from scipy import special, stats
 import bayesjm as bjm
 
 FAMILIES = {"paper_gaussian": "gaussian", "paper_binary": "bernoulli"}
-OPTIONS = {"n_components": 2, "n_basis": 8, "hazard_knots": 12}
+OPTIONS = {"n_components": 2, "n_basis": 8, "hazard_knots": 12, "hazard": "linear"}
 QUIET = {"random_seed": 1, "cores": 1, "log_likelihood": False, "progressbar": False}
 TIMES = np.array([4, 10, 20])
 

@@ -26,8 +26,9 @@ class Case:
     options: dict[str, Any]
 
     def model(self) -> "bayesjm.JointModel":
-        """Give the package's model."""
-        return bayesjm.JointModel(bayesjm.JointData(self.trajectories, self.subjects), **self.options)
+        """Give the package's model, with the paper's hazard, which is the one that the baselines have."""
+        options = self.options | {"hazard": "linear"}
+        return bayesjm.JointModel(bayesjm.JointData(self.trajectories, self.subjects), **options)
 
     def write(self, folder: Path) -> None:
         """Write the tables for `read`."""
