@@ -60,7 +60,8 @@ class JointModel:
     window : (float, float), optional
         † The trajectory's time range. By default that of the data.
     hazard_knots : int or sequence of float, optional
-        The number of knots in the log baseline hazard, K, or their times. By default min(N / 4, 30).
+        The number of knots in the log baseline hazard, K, or their times. By default min(N / 4, 30),
+        and unless ``hazard`` is "linear", two fewer than the distinct times at most.
     hazard : {"auto", "linear", "log"}
         Whether the log baseline hazard is piecewise linear in time, or in log time. "auto" lets the data
         choose, and the fit's ``info["hazard"]`` and ``info["hazard_reason"]`` say which and why.

@@ -204,6 +204,10 @@ def specify_event(
     matrix = design.matrix(data.table, data.ids)
     if levels is not None:
         _check_strata(levels, levels.codes(data.table, data.ids), failed, design, matrix)
+    if knots is None and hazard != "linear":
+        # A coefficient for each visit is all that the data can hold; more would leave curved ridges.
+        times = np.concatenate([left, right[failed]]) / follow_up
+        knots = min(len(left) // 4, 30, max(len(np.unique(times[times > 0].round(9))) - 2, 0))
     scaled = _knots(knots, left, right, follow_up) / follow_up
     spline = HazardSpline(tuple(scaled.tolist()), 0.0, 1 if levels is None else len(levels.names))
     check_limit("hazard", spline.n_strata * spline.size)

@@ -40,8 +40,8 @@ def on_axis(event: Event, outcomes: Outcomes, axis: str) -> Event:
     """Give the same event, with its spline on the named axis."""
     start = 0.0
     if axis == "log":
-        times = np.concatenate(resolved_bounds(outcomes, event.resolution)) / event.follow_up
-        start = log_time_start(times, outcomes.entry / event.follow_up, event.spline.knots)
+        right = resolved_bounds(outcomes, event.resolution)[1] / event.follow_up
+        start = log_time_start(right, outcomes.entry / event.follow_up, event.spline.knots)
     return replace(event, spline=replace(event.spline, start=start))
 
 

@@ -7,15 +7,16 @@ import pandas as pd
 
 from bayesjm.errors import ConvergenceWarning, IdentifiabilityWarning, name_some
 from bayesjm.graph.conditional import conditional
-from bayesjm.graph.frailty import EVENT_VARIANCE
 from bayesjm.inference.estimate import Finding
 from bayesjm.inference.newton import State
 
 # A covariate is suspect if the log hazard ratio across its range has a standard error above this.
 _SUSPECT_ERROR = 2
 _LARGEST_UNSEEN_SD = 4
-# Above this relative error in the factor that the frailty multiplies all effects by, intervals fall short.
-_LOOSE_SCALE = 0.2
+# Intervals fall short when an unseen risk of this SD is also this large a part of the whole: its variance
+# over the seen part's, over the root of the number of events. The fit's own standard errors cannot tell,
+# since they are smallest just when the effects come out too small.
+_NOTABLE_UNSEEN_SD, _LOOSE = 0.8, 0.06
 # A normal likelihood falls by 2 at two standard errors; these bounds allow a third's error in the width.
 _NORMAL_FALL = (2 / 1.5**2, 2 * 1.5**2)
 # A component whose variance is below this share of its trajectory's has vanished.
@@ -61,7 +62,11 @@ def findings(state: State, converged: bool, known: Sequence[str]) -> list[Findin
 
 
 def _frailty_findings(state: State) -> list[Finding]:
-    spread, error = unseen_risk(state)
+    blocks, wide = state.cohort.blocks, state.wide
+    normal = conditional(blocks[0].without_event(), state.rules[0].sites, wide)
+    unseen = (normal.standardise(wide.beta[:, None]) ** 2).sum(axis=0).mean()
+    spread, total = np.sqrt(unseen), wide.beta @ wide.score_covariance() @ wide.beta
+    n_events = sum((block.event.exact + block.event.interval).sum() for block in blocks if block.event)
     if spread > _LARGEST_UNSEEN_SD:
         return [(
             IdentifiabilityWarning,
@@ -69,25 +74,14 @@ def _frailty_findings(state: State) -> list[Finding]:
             "log hazard). The scores are acting as a frailty, which inflates β and η and makes their "
             "standard errors unreliable. Try fewer components, or NUTS.",
         )]  # fmt: skip
-    if error > _LOOSE_SCALE:
+    if spread > _NOTABLE_UNSEEN_SD and unseen > _LOOSE * np.sqrt(n_events) * (total - unseen):
         return [(
             IdentifiabilityWarning,
-            "The trajectories measure the risk too loosely for this many events: the common scale of β and η "
-            f"is known only to about {error:.0%}. The likelihood is lopsided there, so these intervals cover "
-            "less often than they claim. Use NUTS for β and η; predictions are not affected.",
+            f"The trajectories measure the risk too loosely for {n_events:.0f} events: they show only "
+            f"{1 - unseen / total:.0%} of its variance. β and η may be a good deal larger than these "
+            "intervals allow, which then cover about 80% of the time. Use NUTS for them.",
         )]  # fmt: skip
     return []
-
-
-def unseen_risk(state: State) -> tuple[float, float]:
-    """Give the typical SD of ξ'β given the trajectories, and the standard error of `log_inflation`."""
-    block, wide, p = state.cohort.blocks[0], state.wide, state.cohort.structure.n_components
-    covariance = conditional(block.without_event(), state.rules[0].sites, wide).covariance().mean(axis=-1)
-    variance = wide.beta @ covariance @ wide.beta
-    slope = covariance @ wide.beta / (EVENT_VARIANCE + variance)
-    return float(np.sqrt(variance)), float(
-        np.linalg.norm(slope @ state.root()[state.tangent.shared_positions[:p]])
-    )
 
 
 def vanished(state: State) -> np.ndarray:

@@ -49,7 +49,7 @@ class HazardSpline:
     knots : tuple of float
         The times of the knots κ.
     start : float
-        0 for a spline in time. For a spline in log time, a time before those in the data: holding
+        0 for a spline in time. For a spline in log time, a time before the first event: holding
         the hazard constant up to it keeps the integral finite whatever the first slope is.
     n_strata : int
         How many baseline hazards there are.
@@ -143,16 +143,15 @@ class HazardSpline:
         return self._each_stratum(intercept), self._each_stratum(slope)
 
 
-def log_time_start(times: np.ndarray, entry: np.ndarray, knots: tuple[float, ...]) -> float:
-    """Give `HazardSpline.start` for a spline in log time, from the standardised bounds and entry times."""
+def log_time_start(right: np.ndarray, entry: np.ndarray, knots: tuple[float, ...]) -> float:
+    """Give `HazardSpline.start` for a spline in log time, from standardised upper bounds and entry times."""
     if entry.all():
         # Nobody was seen before the first entry, and a steep line there could give any total at all.
         start = entry.min()
     else:
-        times = np.concatenate([times, entry])
         # A few times far below the rest, such as 0.0001 typed for 0, would lever the first slope.
-        first = 1 / last_ordinary(1 / times[(times > 0) & np.isfinite(times)])
-        # Nor is the slope known before the first time. As it passes −1 the integral leaps, the more so the
+        first = 1 / last_ordinary(1 / right[np.isfinite(right)])
+        # Nor is the slope known before the first event. As it passes −1 the integral leaps, the more so the
         # earlier the start, and a late first time leaves it freest.
         start = first * np.clip(first, 0.1, 0.3)
     return float(min([start, *np.array(knots[:1]) / 2]))

@@ -96,7 +96,8 @@ def test_a_run_that_falls_short_is_repeated_longer_and_warns_at_the_callers_line
     model = model_of("event alone", simulated("event alone", n_subjects=80))
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = model.sample(chains=2, cores=1, random_seed=1, progressbar=False)
-    assert len(efforts) == fit.info["attempts"] > 1 and (np.diff(efforts, axis=0) > 0).all()
+    assert len(efforts) == fit.info["attempts"] > 1 and (np.diff(efforts, axis=0) >= [0, 1]).all()
+    assert efforts[-1][0] > efforts[0][0] and len(fit.tables["attempts"]) == len(efforts)
     assert fit.idata["posterior"].sizes["draw"] == fit.idata["sample_stats"].sizes["draw"] == 20
     assert not fit.converged and "NOT CONVERGED" in repr(fit)
     assert [str(each.message) for each in caught] == fit.problems

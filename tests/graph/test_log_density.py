@@ -104,7 +104,8 @@ def documented_prior(problem, point):
     structure, priors, at, h = problem.structure, problem.priors, point.parameters, point.smoothing
     spline = structure.event.spline
     trend = (at.hazard @ spline.to_trend).reshape(-1, 2)
-    pairs = [(priors.eta, np.linalg.solve(structure.event.whitening, at.eta))]
+    scale = structure.event.whitening if priors.eta == Priors().eta else np.eye(len(at.eta))
+    pairs = [(priors.eta, np.linalg.solve(scale, at.eta))]
     pairs += [(priors.hazard_level, trend[:, 0]), (priors.hazard_rise, trend[:, 1])]
     pairs.append((problem.hazard_roughness, h.hazard**-0.5))
     total = unseen = 0
