@@ -24,7 +24,6 @@ from scipy import stats
 import bayesjm as bjm
 from bayesjm.data.design import Design
 from bayesjm.data.records import Curves, Outcomes
-from bayesjm.graph.arrays import map_arrays, named_arrays
 from bayesjm.graph.observations import observe
 from bayesjm.graph.parameters import Parameters
 from bayesjm.graph.problem import Problem
@@ -32,7 +31,7 @@ from bayesjm.graph.quadrature import marginal_logp
 from bayesjm.graph.sites import fit_sites
 from bayesjm.graph.structure import Event, Structure, Trajectory
 from bayesjm.inference.parallel import run_tasks
-from bayesjm.inference.pilot import pilot_estimate
+from bayesjm.inference.pilot import pilot_curves
 from bayesjm.inference.smoothing import as_weights, to_user_units
 from bayesjm.results.predictive import draw_prior, replicate
 from bayesjm.results.quantities import log_baseline_hazard, trajectory_curve
@@ -48,7 +47,6 @@ PRIORS = bjm.Priors(
     eta=bjm.Prior("Normal", sigma=0.5),
     hazard_level=bjm.Prior("Normal", mu=0.3, sigma=0.5),
     hazard_rise=bjm.Prior("Normal", sigma=1),
-    hazard_roughness=bjm.Prior("HalfNormal", sigma=4),
 )
 # Subjects and times. With so few the prior matters, so a fault in it shows.
 SIZES = {"gaussian": (20, 6), "bernoulli": (30, 12)}
@@ -60,10 +58,15 @@ FAULTS = {
     "no Jacobian": ("bayesjm.graph.chart.uniform_logp", lambda length, _: 0 * length.sum(axis=-1)),
     "no constant": ("bayesjm.graph.build.bingham_log_constant", lambda h, *_: 0 * h),
 }
-RUNS = [*(("gaussian", fault) for fault in FAULTS), ("gaussian", "shipped"), ("bernoulli", "shipped")]
+# The truth is on the named axis, which the fit is told. For "auto" it is on either, and the fit chooses.
+RUNS = [("gaussian", "auto"), ("gaussian", "log"), ("bernoulli", "log"), ("gaussian", "linear")]
+RUNS += [("gaussian", fault) for fault in FAULTS]
+# What a fit would take from its data: where the spline in log time starts, and what a subject's values say
+# about a score. σ_b's prior in time is tighter than the default, like the others.
+START, INFORMATION, ROUGHNESS_SCALES = 0.02, {"gaussian": 6.0, "bernoulli": 2.5}, (4, 1)
 
 
-def layout(family: str) -> tuple[Structure, bjm.JointData]:
+def layout(family: str, axis: str) -> tuple[Structure, bjm.JointData]:
     """Fix the knots, units, times and covariate, which the prior must not take from simulated data."""
     size, n_times = SIZES[family]
     ids, table = np.arange(size).astype(str), pd.DataFrame({"z": np.resize([-1.0, 1.0], size)})
@@ -71,8 +74,12 @@ def layout(family: str) -> tuple[Structure, bjm.JointData]:
     curves = Curves(np.repeat(np.arange(size), n_times), time, np.zeros(len(time)))
     waiting = Outcomes(np.ones(size), np.full(size, np.inf), np.zeros(size))
     design = Design.from_formula("z", table, ids)
-    event = Event(HazardSpline((0.15, 0.35, 0.6)), 1.0, None, design, (0.0,), (1.0,), None)
-    structure = Structure((Trajectory("value", family, (0.0, 1.0), N_BASIS, 2, 0.0, 1.0),), event)
+    event = Event(
+        HazardSpline((0.15, 0.35, 0.6), START * (axis == "log")), 1.0, None, design, (0.0,), (1.0,), None
+    )
+    structure = Structure(
+        (Trajectory("value", family, (0.0, 1.0), N_BASIS, 2, 0.0, 1.0, INFORMATION[family]),), event
+    )
     return structure, bjm.JointData.from_arrays(ids, {"value": curves}, waiting, table)
 
 
@@ -92,16 +99,16 @@ def cohort(
     )
 
 
-def quantities(fit: bjm.Fit, values: Parameters) -> dict[str, np.ndarray]:
+def quantities(
+    structure: Structure, data: bjm.JointData, near: Parameters, values: Parameters
+) -> dict[str, np.ndarray]:
     """Give functions of a row of parameter values that ignore the components' signs and order."""
-    structure, times = fit._structure, np.array([0.25, 0.75])
+    times = np.array([0.25, 0.75])
     functions = trajectory_curve(structure, values, "eigenfunction", 0, times)
     roughness = structure.trajectories[0].basis.roughness
-    observations = observe(structure, fit.data)
+    observations = observe(structure, data)
     found = {
-        "log-likelihood": marginal_logp(observations, fit_sites(observations, fit._point), values).sum(
-            axis=-1
-        ),
+        "log-likelihood": marginal_logp(observations, fit_sites(observations, near), values).sum(axis=-1),
         "larger eigenvalue": values.eigenvalue.max(axis=-1),
         "smaller eigenvalue": values.eigenvalue.min(axis=-1),
         "covariance(0.25, 0.75)": (values.eigenvalue * functions.prod(axis=-1)).sum(axis=-1),
@@ -110,7 +117,7 @@ def quantities(fit: bjm.Fit, values: Parameters) -> dict[str, np.ndarray]:
         "η": values.eta[:, 0],
     }
     # The sampler's coordinates are centred on the pilot, so a fault in them shows in the angle to it.
-    pilot = pilot_estimate(structure, observations).parameters.eigenvectors[0]
+    pilot = pilot_curves(structure, observations).parameters.eigenvectors[0]
     cosines = np.abs(pilot.T @ values.eigenvectors[0]).max(axis=-1)
     found |= {f"nearness to pilot ψ_{k}": each for k, each in enumerate(cosines.T, 1)}
     curves = {
@@ -120,6 +127,20 @@ def quantities(fit: bjm.Fit, values: Parameters) -> dict[str, np.ndarray]:
     }
     found |= {f"{name}({t})": curve[:, k] for name, curve in curves.items() for k, t in enumerate(times)}
     return found | ({"noise": values.nuisance[0][:, 0]} if values.nuisance[0].size else {})
+
+
+@contextmanager
+def fixed_layout(structure: Structure) -> Iterator[None]:
+    """Keep a model from taking any part of its prior from the data."""
+    with (
+        patch("bayesjm.model.specify", return_value=(structure, (False,))),
+        patch("bayesjm.model.without_far_times", lambda data, _: (data, "")),
+        patch("bayesjm.inference.baseline.log_time_start", return_value=START),
+        patch.object(Structure, "with_information", lambda unchanged, _: unchanged),
+        patch("bayesjm.graph.priors.ROUGHNESS_SCALES", ROUGHNESS_SCALES),
+        patch("bayesjm.inference.pilot_event.ROUGHNESS_SCALES", ROUGHNESS_SCALES),
+    ):
+        yield
 
 
 @contextmanager
@@ -140,25 +161,25 @@ def graph(variant: str, out: Path) -> Iterator[None]:
 def ranks(family: str, variant: str, out: Path, number: int) -> dict[str, float]:
     """Simulate and fit one data set; give the truth's ranks and the sampler's diagnostics."""
     rng = np.random.default_rng([list(SIZES).index(family), number])
-    structure, blank = layout(family)
-    truth, smoothing = draw_prior(structure, PRIORS, rng, 1)
-    data = cohort(structure, blank, truth, rng)
-    with patch("bayesjm.model.specify", return_value=(structure, (False,))):
-        model = bjm.JointModel(data, family=family, n_components=2, priors=PRIORS)
-    # The diagnostics behind these warnings are returned, and every data set is ranked regardless.
-    with graph(variant, out), warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
-        fit = model.sample(
+    hazard = "log" if variant in FAULTS else variant
+    structure, blank = layout(family, str(rng.choice(["linear", "log"])) if hazard == "auto" else hazard)
+    # The diagnostics behind the warnings are returned, and every data set is ranked regardless.
+    quiet = warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning)
+    with fixed_layout(structure), graph(variant, out), quiet:
+        truth, smoothing = draw_prior(structure, PRIORS, rng, 1)
+        data = cohort(structure, blank, truth, rng)
+        fit = bjm.JointModel(data, family=family, n_components=2, hazard=hazard, priors=PRIORS).sample(
             **SAMPLER, random_seed=rng, cores=1, store_scores=False, log_likelihood=False, progressbar=False
         )
     shape = fit._draws.eigenvalue.shape[:2]
     kept = np.unravel_index(np.arange(N_DRAWS) * np.prod(shape) // N_DRAWS, shape)
-    true = named_arrays(truth)
-    stacked = map_arrays(lambda name, draws: np.concatenate([true[name], draws]), fit._draws[kept])
-    found = quantities(fit, stacked)
-    for name, value in to_user_units(structure, as_weights(smoothing)).items():
-        found[name] = np.concatenate([value, fit.idata["posterior"][name].to_numpy()[kept]])
+    true = quantities(structure, data, truth[0], truth) | to_user_units(structure, as_weights(smoothing))
+    found = quantities(fit._structure, data, fit._point, fit._draws[kept])
+    # σ_b has no common meaning on the two axes.
+    smoothed = [name for name in fit.smoothing if hazard != "auto" or name != "hazard_variance"]
+    found |= {name: fit.idata["posterior"][name].to_numpy()[kept] for name in smoothed}
     curves = fit.tables["alignment_free"]
-    return {name: int((values[1:] < values[0]).sum()) for name, values in found.items()} | {
+    return {name: int((values < true[name]).sum()) for name, values in found.items()} | {
         "r_hat": float(curves["r_hat"].max()),
         "ess": float(curves["ess_bulk"].min()),
         "divergent": fit.info["n_divergent"],
@@ -187,9 +208,9 @@ def uniformity(found: pd.Series) -> float:
 
 def draw(ranked: dict[str, pd.DataFrame]) -> Figure:
     """Plot each quantity's empirical distribution of ranks less the uniform one, in a joint 95% band."""
-    figure = Figure(figsize=(10, 2.8), layout="constrained")
+    figure = Figure(figsize=(11, 5.2), layout="constrained")
     share = np.arange(1, N_DRAWS + 1) / (N_DRAWS + 1)
-    for axes, (title, table) in zip(figure.subplots(1, len(ranked)), ranked.items(), strict=True):
+    for axes, (title, table) in zip(figure.subplots(2, len(ranked) // 2).flat, ranked.items(), strict=True):
         size = len(table)
         tail = np.quantile(_null(size), 0.05 / table.shape[1])
         band = stats.binom.ppf([[tail], [1 - tail]], size, share) / size - share
@@ -237,6 +258,6 @@ def main(out: Path, data_sets: int, cores: int | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, help="run again into it to resume")
-    parser.add_argument("--data-sets", type=int, default=200, help="a broken model gets a tenth of them")
+    parser.add_argument("--data-sets", type=int, default=150, help="a broken model gets a tenth of them")
     parser.add_argument("--cores", type=int)
     main(**vars(parser.parse_args()))

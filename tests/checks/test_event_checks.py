@@ -8,6 +8,7 @@ from lifelines.statistics import logrank_test, proportional_hazard_test
 from made_up_fits import EVENT, ZOO, curve, made_up, model_for, simulate, zoo_fit
 from scipy import stats
 
+import bayesjm as bjm
 from bayesjm.errors import InputError
 from bayesjm.results.checks import check_proportional_hazards, check_survival, residuals
 
@@ -172,3 +173,11 @@ def test_what_cannot_be_checked_is_refused_by_name():
         check_survival(zoo_fit("gaussian"), by="aeg")
     with pytest.raises(InputError, match="draws must be"):
         check_survival(zoo_fit("gaussian"), draws=0)
+
+
+def test_a_check_says_when_it_used_a_sample(monkeypatch):
+    fit = zoo_fit("gaussian")
+    assert "a random 60 of the 80 subjects" in repr(check_proportional_hazards(fit, max_subjects=60))
+    monkeypatch.setattr("bayesjm.results.checks_common.MOST_SUBJECTS", 60)
+    with pytest.warns(bjm.BayesjmWarning, match="random 60 of the 80"):
+        fit.check_trajectories(draws=20, max_subjects=60)

@@ -17,6 +17,7 @@ from bayesjm.fitting import Fitting
 from bayesjm.graph.chart import place
 from bayesjm.graph.structure import Structure
 from bayesjm.inference.estimate import Estimate
+from bayesjm.inference.nuts import Nuts
 from bayesjm.inference.smoothing import as_weights
 from bayesjm.results.alignment import match
 from bayesjm.results.assembly import assemble
@@ -147,3 +148,24 @@ def test_each_threshold_has_a_warning_that_says_what_to_try(change, n_divergent,
     )
     assert [kind for kind, _ in findings] == ([category] if category else [])
     assert all(words in sentence and "Try" in sentence and "beta" not in sentence for _, sentence in findings)
+
+
+def test_a_smoothing_value_that_has_not_mixed_spoils_the_verdict():
+    model, estimate = made_up("gaussian")
+    apart = estimate.weights["hazard_variance", 0] * np.arange(1, CHAINS + 1)[:, None]
+    fit = assembled(model, replace(estimate, weights=estimate.weights | {("hazard_variance", 0): apart}))
+    assert not fit.converged and "for hazard_variance." in fit.problems[0]
+
+
+def test_the_divergences_of_a_discarded_run_are_reported(monkeypatch):
+    run = Nuts.run
+
+    def diverging_at_first(self, *arguments, thin, **rest):
+        estimate = run(self, *arguments, thin=thin, **rest)
+        estimate.info["n_divergent"] = 40 * (thin == 1)
+        return estimate
+
+    monkeypatch.setattr(Nuts, "run", diverging_at_first)
+    with pytest.warns(bjm.BayesjmWarning, match="40 of 4000 transitions diverged in earlier"):
+        fit = model_of("event alone").sample(random_seed=1, log_likelihood=False, progressbar=False)
+    assert fit.converged and fit.tables["attempts"].n_divergent.tolist() == [40, 0]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known_truth import KINDS, BruteForce, cohort, made_up_fit
@@ -93,3 +95,22 @@ def test_prior_draws_have_the_stated_laws():
 
     r = draw_prior(made_up_fit("several")._structure, priors, rng, 1000)[0].correlation[:, 0, 1]
     assert stats.kstest(r / np.sqrt(1 - r**2), stats.t(4, 0, 0.7).cdf).pvalue > 1e-4
+
+
+def test_prior_draws_in_log_time_carry_the_inflation_factor():
+    structure = made_up_fit("late")._structure.with_information((2.0,))
+    in_time, in_log_time = (
+        replace(
+            structure, event=replace(structure.event, spline=replace(structure.event.spline, start=start))
+        )
+        for start in (0.0, 1e-3)
+    )
+    priors, rng = bjm.Priors(), np.random.default_rng(1)
+    plain, held = (draw_prior(each, priors, rng, 3000)[0] for each in (in_time, in_log_time))
+    free, tilted = (
+        np.sqrt(1 + (each.beta**2 / (1 / each.eigenvalue + 2)).sum(axis=1) * 6 / np.pi**2)
+        for each in (plain, held)
+    )
+    # Two components and one covariate make the rate 6.
+    assert tilted.mean() == pytest.approx(np.average(free, weights=free**-6), abs=0.015)
+    assert tilted.mean() < free.mean() - 0.1
