@@ -15,17 +15,17 @@ _HOMES = {
     "InputError": "errors",
     "JointData": "data",
     "read_table": "data",
-    "simulate": "presentation.modelfile",
-    "JointModel": "model",
-    "Prior": "graph.priors",
-    "Priors": "graph.priors",
+    "simulate": "model_files.analysis",
+    "JointModel": "joint_model",
+    "Prior": "model.priors",
+    "Priors": "model.priors",
     "Fit": "results.fit",
     "load": "results.fit",
     "compare": "results.comparison",
     "cross_validate": "cross_validation",
-    "study": "presentation.study",
+    "study": "studies.running",
 }
-_MODULES = {"datasets": "datasets", "plots": "plots", "prepare": "prepare"}
+_MODULES = ("datasets", "parts", "plots", "prepare")
 
 __all__ = sorted([*_HOMES, *_MODULES])
 
@@ -34,7 +34,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in _MODULES:
-        return import_module(f"{__name__}.{_MODULES[name]}")
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -4,9 +4,10 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bayesjm.data.limits import LIMITS, check_limit
 from bayesjm.errors import InputError
+from bayesjm.limits import LIMITS, check_limit
 
 type Seed = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -26,3 +27,13 @@ def generator(seed: Seed) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"random_seed must be a whole number, 0 or more; it is {seed!r}.") from None
+
+
+def times_within(times: ArrayLike | None, default: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
+    """Check times at which a curve is wanted, or give the ``default`` ones."""
+    time = default if times is None else np.atleast_1d(np.asarray(times, float))
+    check_limit("times", time.size)
+    slack = 1e-9 * (ends[1] - ends[0])
+    if not ((time >= ends[0] - slack) & (time <= ends[1] + slack)).all():
+        raise InputError(f"times must lie between {ends[0]:g} and {ends[1]:g}, where the curve was fitted.")
+    return time

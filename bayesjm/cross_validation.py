@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 from bayesjm import __version__
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
-from bayesjm.data.design import Design
-from bayesjm.data.limits import check_limit
+from bayesjm.data.formulas.design import Design
 from bayesjm.data.per_subject import PerSubject, per_subject
 from bayesjm.errors import DataWarning, InputError, name_some
-from bayesjm.graph.observations import covariate_arrays
-from bayesjm.graph.structure import Event
-from bayesjm.inference.parallel import run_tasks
-from bayesjm.model import JointModel
-from bayesjm.results.accuracy import Accuracy, checked_horizons, held_out, judge, judged_outcomes
-from bayesjm.results.cohort import require_event
+from bayesjm.inference.jobs.parallel import run_tasks
+from bayesjm.joint_model import JointModel
+from bayesjm.limits import check_limit
+from bayesjm.model.observations import predictors
+from bayesjm.model.structure import Event
+from bayesjm.results.accuracy.judging import Accuracy, checked_horizons, held_out, judge, judged_outcomes
+from bayesjm.results.prediction.subjects import require_event
 
 _MOST_DEALS = 50
 
@@ -75,14 +75,15 @@ def cross_validate(
     """
     if not isinstance(model, JointModel):
         raise InputError(f"cross_validate refits, so it needs a JointModel, not a {type(model).__name__}.")
-    data, event = model.data, require_event(model._structure, "cross_validate")
+    structure, stated = model.description("cross_validate")
+    data, event = model.data, require_event(structure, "cross_validate")
     if "random_seed" in (options or {}):
         raise InputError("Give random_seed to cross_validate itself, which draws a seed for each fold.")
     if checkpoint is not None and random_seed is None:
         raise InputError("A checkpoint needs random_seed, or a second call would draw other folds.")
     outcomes, rng = judged_outcomes(data, event.resolution), generator(random_seed)
     horizons, draws = checked_horizons(times, outcomes, groups), whole_number("draws", draws)
-    stratum = covariate_arrays(event, data.table, data.ids)[1]
+    stratum = predictors(event, data.table, data.ids).stratum
     if cores not in (None, -1):
         whole_number("cores", cores)
     keys = (outcomes.left, np.isfinite(outcomes.right), stratum)
@@ -97,9 +98,9 @@ def cross_validate(
     tasks = [(k, int(seed)) for k, seed in enumerate(rng.integers(2**31, size=len(names)))]
 
     # The window is the whole cohort's, or a held-out subject could fall outside a fold's.
-    window = {part.name: part.window for part in model._structure.trajectories}
+    window = {part.name: part.window for part in structure.trajectories}
     lean = {"progressbar": False, "cores": 1, "log_likelihood": False, "store_scores": False}
-    model_options = model._options | {"window": window, "drop_missing": False}
+    model_options = stated | {"window": window, "drop_missing": False}
     job = _Job(data, model_options, designs, method, lean | dict(options or {}), fold, horizons, draws)
     results = run_tasks(
         job,
@@ -107,7 +108,7 @@ def cross_validate(
         n_jobs=cores,
         cluster=cluster,
         checkpoint=checkpoint,
-        fingerprint=None if checkpoint is None else job.fingerprint(tasks),
+        fingerprint=None if checkpoint is None else job.fingerprint(tasks) + "".join(structure.code_keys()),
         progressbar=progressbar,
         description="Folds",
     )

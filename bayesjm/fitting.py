@@ -3,32 +3,34 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import joblib
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from bayesjm import errors
 from bayesjm.checking import Seed, generator, whole_number
+from bayesjm.compiler.runtime import running_time
 from bayesjm.data import JointData
-from bayesjm.data.limits import check_limit
-from bayesjm.graph.observations import observe
-from bayesjm.graph.priors import Priors
-from bayesjm.graph.problem import Problem
-from bayesjm.graph.structure import Structure
-from bayesjm.inference import uncertainty
-from bayesjm.inference.choice import Choice
 from bayesjm.inference.estimate import Estimate
-from bayesjm.inference.prior_limits import prior_findings
-from bayesjm.inference.progress import say
-from bayesjm.inference.selection import Search
-from bayesjm.native.runtime import running_time
+from bayesjm.inference.jobs.progress import say
+from bayesjm.inference.mcem import uncertainty
+from bayesjm.inference.mcem.selection import Search
+from bayesjm.inference.nuts.prior_limits import prior_findings
+from bayesjm.inference.start.choice import Choice
+from bayesjm.limits import check_limit
+from bayesjm.model.graph.problem import Problem
+from bayesjm.model.observations import observe
+from bayesjm.model.priors import Priors
+from bayesjm.model.structure import Structure
 from bayesjm.results.assembly import assemble
 from bayesjm.results.convergence import earlier_divergences
 from bayesjm.results.fit import Fit
-from bayesjm.results.scores import draw_scores
+from bayesjm.results.prediction.score_draws import draw_scores
+
+if TYPE_CHECKING:
+    from bayesjm.model.graph.additions import Additions
 
 # What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
 _EFFORTS, _GENTLE_EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5)), ((0.95, 1), (0.98, 2), (0.99, 5))
@@ -48,7 +50,10 @@ def default_efforts(structure: Structure, n_subjects: int) -> tuple[tuple[float,
 
 
 class Fitting:
-    """One call of a fitting method, with the options that all methods share checked at once."""
+    """One call of a fitting method, with the options that all methods share checked at once.
+
+    ``info`` holds facts for the fit to carry.
+    """
 
     def __init__(
         self,
@@ -64,21 +69,29 @@ class Fitting:
             whole_number("store_scores (unless True or False)", store_scores, 1)
         self.rng, self._seed = generator(seed), int(seed) if isinstance(seed, int | np.integer) else None
         self._cores = int(joblib.cpu_count()) if cores is None else whole_number("cores", cores, 1)
-        self._data, self._priors, self._shown = data, priors, progressbar
+        self.data, self._priors, self._shown = data, priors, progressbar
         self._store_scores, self._log_likelihood = store_scores, log_likelihood
+        self.info: dict[str, Any] = {}
 
     def by_nuts(
-        self, problem: Problem, choice: Choice, efforts: tuple[tuple[float, int], ...], given: dict[str, Any]
+        self,
+        problem: Problem,
+        added: "Additions | None",
+        choice: Choice,
+        efforts: tuple[tuple[float, int], ...],
+        given: dict[str, Any],
     ) -> Fit:
         """Sample with each effort in turn, until the fit converges; ``given`` holds the user's settings."""
-        from bayesjm.inference.nuts import Nuts
+        from bayesjm.inference.nuts.sampler import Nuts
 
         choice = choice.then(
-            Choice(choice.structure, problems=prior_findings(choice.structure.event, self._data))
+            Choice(choice.structure, problems=prior_findings(choice.structure.event, self.data))
         )
         step = self._score_step(problem.structure, given["chains"] * given["draws"])
         with threadpool_limits(1):
-            nuts = Nuts(problem, given["chains"], self._cores, given["nuts_sampler"], self.rng, self._shown)
+            nuts = Nuts(
+                problem, added, given["chains"], self._cores, given["nuts_sampler"], self.rng, self._shown
+            )
             attempts: list[dict[str, Any]] = []
             for attempt, (accept, thin) in enumerate(efforts, 1):
                 # Chains that were only too short gain nothing from smaller steps.
@@ -111,12 +124,12 @@ class Fitting:
         if whole_number("bootstrap", bootstrap, 0):
             whole_number("bootstrap (unless 0)", bootstrap, uncertainty.FEWEST_REPLICATES)
         with threadpool_limits(1):
-            began, maximum = running_time(), method(choice.structure, self._data, search)
+            began, maximum = running_time(), method(choice.structure, self.data, search)
             estimate = uncertainty.with_normal_draws(name, maximum, self.rng)
             if bootstrap:
                 seed = int(self.rng.integers(2**31))
                 estimate = uncertainty.with_bootstrap(
-                    estimate, refit or method, self._data, bootstrap, seed, search.workers
+                    estimate, refit or method, self.data, bootstrap, seed, search.workers
                 )
             estimate.seconds = running_time() - began
             if any(table.endswith("selection") for table in estimate.tables):
@@ -124,34 +137,32 @@ class Fitting:
             structure, draws = estimate.structure, estimate.draws
             if structure.trajectories and (step := self._score_step(structure, draws.eigenvalue.shape[1])):
                 # The comparators' scores know nothing of the event.
-                seen = observe(structure, self._data, event=name in ("mcem", "laplace"))
+                seen = observe(structure, self.data, event=name in ("mcem", "laplace"))
                 estimate.scores = draw_scores(structure, seen, maximum.point, draws[:, ::step], self.rng)
                 estimate.info["score_step"] = step
             return self._finish(self._assemble(estimate, choice))
 
     def _score_step(self, structure: Structure, n_draws: int) -> int:
-        size = n_draws * self._data.n_subjects * structure.n_components
+        size = n_draws * self.data.n_subjects * structure.n_components
         if self._store_scores:
             check_limit("numbers", size // self._store_scores, "store_scores")
         if self._log_likelihood:
-            check_limit("numbers", n_draws * self._data.n_subjects, "log_likelihood")
+            check_limit("numbers", n_draws * self.data.n_subjects, "log_likelihood")
         return int(size <= _PER_SUBJECT_LIMIT if self._store_scores is None else self._store_scores)
 
     def _assemble(self, estimate: Estimate, choice: Choice) -> Fit:
         estimate = replace(
             estimate,
-            info=estimate.info | {"random_seed": self._seed} | choice.info,
+            info=estimate.info | {"random_seed": self._seed} | choice.info | self.info,
             tables=estimate.tables | choice.tables,
             problems=estimate.problems + choice.problems,
         )
-        return Fit(assemble(estimate, self._data, self._priors))
+        return Fit(assemble(estimate, self.data, self._priors), parts=estimate.structure.plugins)
 
     def _finish(self, fit: Fit) -> Fit:
-        for category, sentence in fit._stored["findings"]:
-            warnings.warn(
-                sentence, getattr(errors, category), skip_file_prefixes=(str(Path(__file__).parent),)
-            )
-        size = self._data.n_subjects * np.prod(fit._draws.eigenvalue.shape[:2])
+        for category, sentence in fit.warnings:
+            warnings.warn(sentence, category, skip_file_prefixes=(str(Path(__file__).parent),))
+        size = self.data.n_subjects * np.prod(fit.fitted.draws.eigenvalue.shape[:2])
         if size <= _PER_SUBJECT_LIMIT if self._log_likelihood is None else self._log_likelihood:
             say("Computing each subject's log-likelihood.", self._shown)
             fit.compute_log_likelihood(kinds="joint", cores=self._cores)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesjm.data import JointData
 from bayesjm.data.records import Outcomes
 from bayesjm.errors import DataWarning, name_some
-from bayesjm.splines.hazard import last_ordinary
+from bayesjm.model.splines.hazard import last_ordinary
 
 _FEWEST_TIES = 10
 # Times count as rounded to a unit if this share lie within this fraction of it from a multiple.

@@ -4,13 +4,13 @@ Each figure is returned as a Matplotlib ``Figure``, which a notebook displays an
 None touches pyplot; for a window, pass ``figure=plt.figure(layout="constrained")`` and call ``plt.show()``.
 """
 
-from bayesjm.presentation.figures.checks import check, residuals
-from bayesjm.presentation.figures.cohort import data
-from bayesjm.presentation.figures.components import components, eigenfunctions, scree
-from bayesjm.presentation.figures.event import baseline, coefficient_function, hazard_ratios
-from bayesjm.presentation.figures.methods import comparison_curves, comparison_forest, history
-from bayesjm.presentation.figures.prediction import calibration, prediction
-from bayesjm.presentation.report import write_report
+from bayesjm.figures.checks import check, residuals
+from bayesjm.figures.components import components, eigenfunctions, scree
+from bayesjm.figures.data import data
+from bayesjm.figures.event import baseline, coefficient_function, hazard_ratios
+from bayesjm.figures.methods import comparison_curves, comparison_forest, history
+from bayesjm.figures.prediction import calibration, prediction
+from bayesjm.report.page import write_report
 
 __all__ = [
     "baseline",

@@ -22,8 +22,8 @@ def _read_sources(package: Path) -> dict[tuple[str, ...], str]:
 _SOURCES = _read_sources(Path(__file__).parent)
 
 
-def source_digest(*, libraries: Collection[str] = (), leaving_out: Collection[str] = ()) -> str:
-    """Digest every module at any depth, but for the folders left out, and these libraries' versions."""
-    modules = [each for each in _SOURCES.items() if each[0][0] not in leaving_out]
+def source_digest(*, libraries: Collection[str] = (), within: Collection[str] = ()) -> str:
+    """Digest every module at any depth, or those ``within`` some folders, and these libraries' versions."""
+    modules = [each for each in _SOURCES.items() if not within or each[0][0] in within]
     described = (__version__, modules, [version(name) for name in libraries])
     return hashlib.sha256(repr(described).encode()).hexdigest()[:16]

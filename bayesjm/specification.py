@@ -11,23 +11,32 @@ import numpy as np
 
 from bayesjm.checking import whole_number
 from bayesjm.data import JointData
-from bayesjm.data.design import Design, incomplete_rows
-from bayesjm.data.levels import Levels, Strata, strata_levels
-from bayesjm.data.limits import check_limit
-from bayesjm.data.outcomes import require_time_at_risk
-from bayesjm.data.support import check_values
+from bayesjm.data.formulas.design import Design, incomplete_rows
+from bayesjm.data.formulas.levels import Levels, Strata, strata_levels
+from bayesjm.data.tables.outcomes import require_time_at_risk
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 from bayesjm.follow_up import warn_of_rounding
-from bayesjm.graph.contrasts import subject_groups, whitening
-from bayesjm.graph.families import family_named
-from bayesjm.graph.observations import check_window, resolved_bounds
-from bayesjm.graph.priors import Priors
-from bayesjm.graph.structure import Event, Structure, Trajectory
-from bayesjm.inference.baseline import on_axis
-from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN, Weights, from_user_units
-from bayesjm.splines.hazard import HazardSpline, quantile_knots
+from bayesjm.inference.smoothing import from_user_units
+from bayesjm.inference.start.axis import on_axis
+from bayesjm.limits import check_limit
+from bayesjm.model.layout import Layout
+from bayesjm.model.observations import check_window, resolved_bounds
+from bayesjm.model.parameters import EIGENFUNCTION, HAZARD, MEAN, Weights
+from bayesjm.model.parts.families import as_family
+from bayesjm.model.parts.hazard_effect import HazardEffect
+from bayesjm.model.parts.whitening import subject_groups, whitening
+from bayesjm.model.priors import Priors
+from bayesjm.model.quantities import CURVES
+from bayesjm.model.splines.hazard import HazardSpline, quantile_knots
+from bayesjm.model.structure import Event, Structure, Trajectory
 
 HAZARDS = ("auto", "linear", "log")
+# The names of variables, dimensions and rows that are not blocks.
+_TAKEN = (
+    *CURVES, "log_baseline_hazard", "score", "event", "value", "entry", "trials", "correlation", "chain",
+    "draw", "hazard_ratio", "variance_explained", "subject", "time", "event_time", "stratum", "trajectory",
+    "point",
+)  # fmt: skip
 
 
 def specify(
@@ -41,7 +50,7 @@ def specify(
     defaults = {"family": "gaussian", "n_components": "auto", "n_basis": None, "window": None}
     spread = [by_trajectory(option, options[option], names, default) for option, default in defaults.items()]
     if not names:
-        family_named(options["family"])
+        as_family(options["family"])
         if options["n_components"] not in (0, "auto"):
             raise InputError("There are no trajectories, so n_components must be 0.")
     parts, automatic = [], []
@@ -62,8 +71,10 @@ def specify(
     event_options = {
         name: options[name] for name in ("covariates", "hazard_knots", "hazard", "strata", "resolution")
     }
+    effects = checked_effects(options["effects"])
     if data.outcomes is None:
-        if unused := [name for name, value in event_options.items() if value not in (None, "linear", "auto")]:
+        unused = [name for name, value in event_options.items() if value not in (None, "linear", "auto")]
+        if unused := unused + ["effects"] * bool(effects):
             raise InputError(
                 f"The data have no outcomes, so the model is FPCA alone and cannot use {name_some(unused)}."
             )
@@ -71,13 +82,31 @@ def specify(
             raise InputError(
                 "There is nothing to fit: the data have no outcomes, and the model has no components."
             )
-        return Structure(tuple(parts), None), tuple(automatic)
+        return _with_free_names(Structure(tuple(parts), None)), tuple(automatic)
     event = replace(specify_event(data, *event_options.values()), whitened_prior=priors.eta == Priors.eta)
     if any(isinstance(value, tuple) and len(value) != len(event.scale) for _, value in priors.eta.parameters):
         raise InputError(
             f"The prior for eta must list an entry for each of: {name_some(event.design.names, 30)}."
         )
-    return Structure(tuple(parts), event), tuple(automatic)
+    coded = tuple((each, Design.from_formula(each.formula, data.table, data.ids)) for each in effects)
+    return _with_free_names(Structure(tuple(parts), replace(event, effects=coded))), tuple(automatic)
+
+
+def checked_effects(effects: Any) -> list[HazardEffect]:
+    """Check the option ``effects``, which may be one effect or several."""
+    listed = list(effects) if isinstance(effects, list | tuple) else [] if effects is None else [effects]
+    for each in listed:
+        if not isinstance(each, HazardEffect):
+            raise InputError(
+                f'effects takes bayesjm.parts.HazardEffect objects, like MyEffect("dose"); got {each!r}.'
+            )
+        each.check_declaration()
+    return listed
+
+
+def _with_free_names(structure: Structure) -> Structure:
+    Layout(structure).check_names(_TAKEN)
+    return structure
 
 
 def grid_axes(structure: Structure, grid: Any, fixed: Weights, n_subjects: int) -> dict[str, list[Any]]:
@@ -116,9 +145,11 @@ def by_trajectory(option: str, value: Any, names: list[str], default: Any) -> li
     return [value.get(name, default) for name in names]
 
 
-def complete_cases(data: JointData, covariates: str | None, strata: Strata) -> JointData:
+def complete_cases(data: JointData, covariates: str | None, strata: Strata, effects: Any) -> JointData:
     """Leave out the subjects who lack a covariate or a stratum, and say who they are."""
     lacking = incomplete_rows(covariates, data.table, strata)
+    for each in checked_effects(effects):
+        lacking |= incomplete_rows(each.formula, data.table)
     if lacking.all():
         raise InputError("Every subject lacks a covariate, so none is left to fit.")
     if lacking.any():
@@ -130,14 +161,14 @@ def complete_cases(data: JointData, covariates: str | None, strata: Strata) -> J
 
 
 def specify_trajectory(
-    data: JointData, name: str, family: str, n_components: int, n_basis: Any, window: Any
+    data: JointData, name: str, family: Any, n_components: int, n_basis: Any, window: Any
 ) -> Trajectory:
     """Fix one trajectory's family, window, basis and units."""
-    curves, law = data.curves[name], family_named(family)
-    check_values(family, name, curves, data.ids)
-    if curves.trials is not None and family != "binomial" and len(data.curves) == 1:
+    curves, law = data.curves[name], as_family(family)
+    law.check(name, curves, data.ids)
+    if curves.trials is not None and not law.uses_trials and len(data.curves) == 1:
         raise InputError(
-            f"Trajectory {name!r} has trials, which the {family} family cannot use. Use binomial."
+            f"Trajectory {name!r} has trials, which the {law.name} family cannot use. Use binomial."
         )
     n_times = len(np.unique(curves.time))
     if n_times < 2:
@@ -162,7 +193,7 @@ def specify_trajectory(
     centre, scale = (curves.value.mean(), curves.value.std()) if law.has_unit else (0, 1)
     part = Trajectory(
         name,
-        family,
+        law,
         (float(ends[0]), float(ends[1])),
         int(n_basis),
         n_components,

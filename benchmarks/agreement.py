@@ -12,8 +12,8 @@ import numpy as np
 from lifelines import CoxPHFitter
 
 import bayesjm as bjm
-from bayesjm.data.simulation import draw_cohort
-from bayesjm.data.simulation_design import Design
+from bayesjm.simulation.cohorts import draw_cohort
+from bayesjm.simulation.design import Design
 
 LATE_ENTRY = {
     "n_subjects": 400,

@@ -13,8 +13,8 @@ from typing import Any
 import pandas as pd
 
 import bayesjm as bjm
-from bayesjm.inference.parallel import run_tasks
-from bayesjm.presentation.modelfile import ModelFile
+from bayesjm.inference.jobs.parallel import run_tasks
+from bayesjm.model_files.analysis import ModelFile
 
 #: Model file, components beyond the file's own, and number of seeds.
 CASES = {

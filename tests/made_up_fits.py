@@ -6,14 +6,13 @@ from functools import cache
 import numpy as np
 
 import bayesjm as bjm
-from bayesjm.data.simulation import draw_cohort
-from bayesjm.data.simulation_design import Design
-from bayesjm.graph.arrays import map_arrays
-from bayesjm.graph.parameters import Parameters
 from bayesjm.inference.estimate import Estimate
-from bayesjm.inference.pilot import pilot_estimate
-from bayesjm.inference.smoothing import EIGENFUNCTION, HAZARD, MEAN
+from bayesjm.inference.start.pilot import pilot_estimate
+from bayesjm.model.arrays import map_arrays
+from bayesjm.model.parameters import EIGENFUNCTION, HAZARD, MEAN, Parameters
 from bayesjm.results.assembly import assemble
+from bayesjm.simulation.cohorts import draw_cohort
+from bayesjm.simulation.design import Design
 
 # Polynomials and a Gompertz hazard lie in the splines' span, so the truth is one of the model's values.
 CURVE = {"window": [0, 10], "grid": 12, "mean": "t/10 - 0.5", "eigenfunctions": ["1", "5 - t"]}

@@ -7,8 +7,8 @@ import warnings
 from functools import cache
 
 import bayesjm as bjm
-from bayesjm.data.simulation import draw_cohort
-from bayesjm.data.simulation_design import Design
+from bayesjm.simulation.cohorts import draw_cohort
+from bayesjm.simulation.design import Design
 
 _COUNTS = {
     "n_subjects": 300,

@@ -17,10 +17,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bayesjm as bjm
-from bayesjm.data.design import Design
-from bayesjm.data.levels import Levels
-from bayesjm.data.simulation_expression import Expression
-from bayesjm.presentation.modelfile import ModelFile
+from bayesjm.data.formulas.design import Design
+from bayesjm.data.formulas.levels import Levels
+from bayesjm.model_files.analysis import ModelFile
+from bayesjm.simulation.expressions import Expression
 
 
 def fuzz(examples):

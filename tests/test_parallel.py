@@ -10,8 +10,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from bayesjm import BayesjmWarning, ConvergenceWarning, InputError, source
-from bayesjm.inference import cluster as on_cluster
-from bayesjm.inference.parallel import run_tasks
+from bayesjm.inference.jobs import cluster as on_cluster
+from bayesjm.inference.jobs.parallel import run_tasks
 
 # One group, so that the worker processes are started once.
 pytestmark = pytest.mark.xdist_group("parallel")
@@ -132,7 +132,7 @@ def test_a_tasks_error_reaches_the_caller():
 
 SCRIPT = """
 import os, signal, sys
-from bayesjm.inference.parallel import run_tasks
+from bayesjm.inference.jobs.parallel import run_tasks
 
 def task(i):
     if sys.argv[1] == "first" and i == 3:

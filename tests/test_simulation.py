@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import bayesjm as bjm
-from bayesjm.data.simulation import draw_cohort
-from bayesjm.data.simulation_curves import BaselineHazard, Eigenfunctions
-from bayesjm.data.simulation_design import Design
-from bayesjm.data.simulation_expression import Expression
+from bayesjm.simulation.cohorts import draw_cohort
+from bayesjm.simulation.curves import BaselineHazard, Eigenfunctions
+from bayesjm.simulation.design import Design
+from bayesjm.simulation.expressions import Expression
 
 MODELS = Path(__file__).parents[1] / "models"
 CURVE = {"window": [0, 1], "grid": 4, "eigenfunctions": ["1"], "eigenvalues": [1.0]}

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesjm.data.cells import natural_key
-from bayesjm.data.columns import column_key
 from bayesjm.data.ids import without_point
-from bayesjm.data.reading import Reading
 from bayesjm.data.records import Curves, Outcomes
+from bayesjm.data.tables.combining import Reading
+from bayesjm.files.cells import natural_key
+from bayesjm.files.columns import column_key
 
 _LEVELS_SHOWN = 30
 

@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesjm.data.describe import describe
-from bayesjm.data.files import Source
 from bayesjm.data.landmark import count_left_out
-from bayesjm.data.options import Missing, Options
-from bayesjm.data.reading import Reading, Trajectories, at_landmark, check_enough, read_data
 from bayesjm.data.records import Curves, Outcomes
+from bayesjm.data.tables.combining import Reading, Trajectories, at_landmark, check_enough, read_data
 from bayesjm.errors import DataWarning, InputError
+from bayesjm.files.options import Missing, Options
+from bayesjm.files.reading import Source
 
 type ByName[T] = T | dict[str, T]
 

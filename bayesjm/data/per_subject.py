@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesjm.data.cells import tidy_text
-from bayesjm.data.columns import find_column, require_column
+from bayesjm.data.formulas.levels import WHERE
 from bayesjm.data.ids import match_ids
 from bayesjm.data.joint import JointData
-from bayesjm.data.levels import WHERE
-from bayesjm.data.options import Options
-from bayesjm.data.outcomes import event_free_columns
+from bayesjm.data.tables.outcomes import event_free_columns
 from bayesjm.errors import DataWarning, InputError, name_some
+from bayesjm.files.cells import tidy_text
+from bayesjm.files.columns import find_column, require_column
+from bayesjm.files.options import Options
 
 type PerSubject = ArrayLike | Mapping[Any, Any] | str
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 import pooch
 
-from bayesjm.data.files import open_table
-from bayesjm.data.options import Options
 from bayesjm.errors import InputError, name_some
+from bayesjm.files.options import Options
+from bayesjm.files.reading import open_table
 
 COMMIT = "ea8a040205c0ac7a826585c272fa1ecf53420a50"  # public.ctn0094data 1.0.6
 URL = f"https://raw.githubusercontent.com/CTN-0094/public.ctn0094data/{COMMIT}/data/"

@@ -1,1 +1,1 @@
-"""The model: its likelihood, priors and coordinates, and the PyMC graph built from them."""
+"""Public import paths only; the code is in the modules that they name."""

@@ -1,21 +1,29 @@
 """What every fitting method returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesjm.errors import BayesjmWarning
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.structure import Structure
-from bayesjm.inference.smoothing import Weights
+from bayesjm.model.parameters import Parameters, Weights
+from bayesjm.model.quantities import Variables
+from bayesjm.model.structure import Structure
 
 #: What to warn of: the warning's class and its sentence.
 type Finding = tuple[type[BayesjmWarning], str]
 
 #: The fraction of a standard error by which `Estimate.tangents` step.
 TANGENT_STEP = 1e-4
+
+
+class Added(NamedTuple):
+    """Draws of what a user added to the graph, their labels, and the model's own variables that they read."""
+
+    variables: Variables
+    coords: dict[str, Any]
+    reads: set[str]
 
 
 @dataclass
@@ -44,6 +52,7 @@ class Estimate:
         The sampler's statistics, any tables such as the history, and plain facts about the run.
     problems : list
         What to warn of.
+    added : Added or None
     """
 
     method: str
@@ -58,3 +67,4 @@ class Estimate:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
     problems: list[Finding] = field(default_factory=list)
+    added: Added | None = None

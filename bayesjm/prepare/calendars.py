@@ -7,13 +7,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesjm.data import JointData
-from bayesjm.data.cells import tidy_text
-from bayesjm.data.files import Source, open_table
 from bayesjm.data.ids import match_ids, unmatched
-from bayesjm.data.limits import check_limit
-from bayesjm.data.options import Options
-from bayesjm.data.steps import days_from_weekday, transform_values
+from bayesjm.data.tables.steps import days_from_weekday, transform_values
 from bayesjm.errors import InputError
+from bayesjm.files.cells import tidy_text
+from bayesjm.files.options import Options
+from bayesjm.files.reading import Source, open_table
+from bayesjm.limits import check_limit
 
 
 def log_amount(amount: ArrayLike) -> np.ndarray:

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesjm.data.cells import distinct_text, natural_key, parse_numbers
-from bayesjm.data.files import Source, open_table
 from bayesjm.data.ids import match_ids, refuse_repeats, refuse_totals, unmatched
-from bayesjm.data.missing import check_columns, review_event_times, review_times, review_values
-from bayesjm.data.options import Missing, Options
-from bayesjm.data.steps import first_days
-from bayesjm.data.table import Table
+from bayesjm.data.tables.steps import first_days
 from bayesjm.errors import DataWarning, InputError, name_some
+from bayesjm.files.cells import distinct_text, natural_key, parse_numbers
+from bayesjm.files.missing import check_columns, review_event_times, review_times, review_values
+from bayesjm.files.options import Missing, Options
+from bayesjm.files.reading import Source, open_table
+from bayesjm.files.table import Table
 
 _RESULTS = {"positive": "1", "pos": "1", "+": "1", "negative": "0", "neg": "0", "-": "0"}
 _TIME_NAMES = ("day", "date", "time")

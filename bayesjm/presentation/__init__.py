@@ -1,1 +1,1 @@
-"""Figures, the report, model files and the command line."""
+"""Public import paths only; the code is in the modules that they name."""

@@ -8,9 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.structure import Structure
-from bayesjm.splines.basis import Basis
+from bayesjm.model.parameters import Parameters
+from bayesjm.model.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -56,15 +55,6 @@ def match(overlap: np.ndarray) -> Relabelling:
     )
 
 
-def conventional_sign(basis: Basis, columns: np.ndarray) -> np.ndarray:
-    """Give the signs that make ∫ψ(s) s²(1 − s)⁴ ds positive, for s running over the window from 0 to 1.
-
-    The weight peaks a third of the way along. Being off centre, it settles odd and even shapes alike.
-    """
-    nodes, weights = basis.quadrature(5)
-    return np.copysign(1, (weights * nodes**2 * (1 - nodes) ** 4) @ basis(nodes) @ columns)
-
-
 def towards(structure: Structure, parameters: Parameters, reference: tuple[np.ndarray, ...]) -> Relabelling:
     """Align each trajectory's components with the given eigenvectors."""
     parts = [
@@ -93,5 +83,5 @@ def reference_eigenvectors(structure: Structure, draws: Parameters) -> tuple[np.
             left, _, right = np.linalg.svd(moves.of_rows(columns.mT).mean(axis=0).T, full_matrices=False)
             size = np.take_along_axis(eigenvalue, moves.source, axis=-1).mean(axis=0)
             centre = (left @ right)[:, np.argsort(-size)]
-        reference.append(centre * conventional_sign(part.basis, centre))
+        reference.append(centre * part.basis.conventional_sign(centre))
     return tuple(reference)

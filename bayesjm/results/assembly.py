@@ -9,16 +9,15 @@ import xarray as xr
 
 from bayesjm import __version__
 from bayesjm.data import JointData
-from bayesjm.graph.arrays import map_arrays
-from bayesjm.graph.flat import flatten
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.priors import Priors
-from bayesjm.inference.estimate import TANGENT_STEP, Estimate
+from bayesjm.inference.estimate import TANGENT_STEP, Added, Estimate
 from bayesjm.inference.smoothing import to_user_units
+from bayesjm.model.arrays import map_arrays
+from bayesjm.model.layout import Layout, flatten
+from bayesjm.model.parameters import Parameters
+from bayesjm.model.priors import Priors
 from bayesjm.results import convergence, tree
 from bayesjm.results.alignment import reference_eigenvectors, towards
-from bayesjm.results.quantities import scalars
-from bayesjm.results.storage import FORMAT_VERSION
+from bayesjm.results.saving.storage import FORMAT_VERSION
 from bayesjm.results.summary import posterior_summary
 
 
@@ -35,30 +34,36 @@ def assemble(estimate: Estimate, data: JointData, priors: Priors) -> xr.DataTree
     shape = draws.eigenvalue.shape[:2]
     weights = {key: np.broadcast_to(weight, shape) for key, weight in estimate.weights.items()}
     sampled = {key for key, weight in estimate.weights.items() if np.ndim(weight)}
-    smoothing = {
-        k: v for k, v in to_user_units(structure, weights).items() if any(key[0] == k for key in sampled)
-    }
+    varying = {key: weight for key, weight in weights.items() if any(key[0] == kind for kind, _ in sampled)}
+    smoothing = {k: v for k, v in to_user_units(structure, weights).items() if (k, 0) in varying}
+    added = estimate.added or Added({}, {}, set())
+    findings += convergence.relabelling_findings(structure, moves, added.reads)
     if estimate.point is None:
         point = replace(map_arrays(lambda _, each: each.mean(axis=(0, 1)), draws), eigenvectors=reference)
-        tables["summary"] = posterior_summary(scalars(structure, draws), 0.95)
-        tables["alignment_free"] = convergence.alignment_free_diagnostics(structure, draws, smoothing)
+        tables["summary"] = posterior_summary(Layout(structure).rows(draws), 0.95)
+        changing = {name: each * 1.0 for name, (_, each) in added.variables.items() if each.size}
+        tables["alignment_free"] = convergence.alignment_free_diagnostics(
+            structure, draws, smoothing | changing
+        )
         every = convergence.all_diagnostics(tables["summary"], tables["alignment_free"])
         findings += convergence.sampling_findings(
             every, estimate.info["n_divergent"], estimate.info["n_transitions"], structure
         )
     else:
         point = aligned(estimate.point)
-        errors = {name: float(row.values.std(ddof=1)) for name, row in scalars(structure, draws).items()}
+        errors = {name: float(row.values.std(ddof=1)) for name, row in Layout(structure).rows(draws).items()}
         if estimate.tangents is not None:
-            centre, steps = scalars(structure, point), scalars(structure, aligned(estimate.tangents))
+            centre, steps = Layout(structure).rows(point), Layout(structure).rows(aligned(estimate.tangents))
             errors = {
                 n: float(np.linalg.norm(steps[n].values - centre[n].values)) / TANGENT_STEP for n in centre
             }
     findings += convergence.tie_findings(structure, draws, point)
 
-    groups = {"posterior": tree.posterior_group(structure, draws, smoothing)} | tree.data_groups(
+    groups = {"posterior": tree.posterior_group(structure, draws, varying)} | tree.data_groups(
         structure, data
     )
+    if added.variables:
+        groups["posterior"] = groups["posterior"].assign(tree.sampled(added.variables, added.coords))
     groups["posterior"].attrs |= {"sampling_time": estimate.seconds, "method": estimate.method}
     if estimate.scores is not None:
         step = estimate.info["score_step"]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesjm.model.layout import row_rank
 from bayesjm.results.matching import Match, match_fits
 from bayesjm.results.record import Record
 
 _COLUMNS = ["parameter", "fit", "estimate", "se", "lower", "upper", "difference", "se_ratio"]
 _COLUMNS += ["seconds", "converged", "overlap", "fitted_as"]
-_ORDER = ("beta", "eta", "eigenvalue", "", "correlation", "hazard_ratio", "variance_explained")
 
 
 def compare(fits: Mapping[str, Record] | Sequence[Record], *, level: float = 0.95) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def comparison_table(matches: dict[str, Match], level: float) -> pd.DataFrame:
             row |= run | {"parameter": parameter, "fit": name, "overlap": overlap, "fitted_as": own}
             by_parameter.setdefault(parameter, []).append(_reversed(row) if sign < 0 else row)
     rows = []
-    for parameter in sorted(by_parameter, key=_rank):
+    for parameter in sorted(by_parameter, key=row_rank):
         estimate, se = (np.array([row[key] for row in by_parameter[parameter]]) for key in ("estimate", "se"))
         # An undetermined estimate has no finite distance from another.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -73,14 +73,9 @@ def comparison_table(matches: dict[str, Match], level: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _rank(parameter: str) -> int:
-    kind = parameter.partition("[")[0]
-    return _ORDER.index(kind if kind in _ORDER else "")
-
-
 def _renamed_rows(match: Match) -> dict[str, tuple[str, float, float]]:
     """Give the shared name, the sign and the overlap of each row that alignment can change."""
-    structure, rows = match.fit._structure, {}
+    structure, rows = match.fit.fitted.structure, {}
     names = structure.component_names
     for old, new in zip(names, match.components, strict=True):
         for form in ("beta[{}]", "hazard_ratio[score {}, per SD]"):
@@ -92,9 +87,9 @@ def _renamed_rows(match: Match) -> dict[str, tuple[str, float, float]]:
         shared = f"correlation[{a.label}, {b.label}]"
         rows[f"correlation[{names[k]}, {names[j]}]"] = shared, a.sign * b.sign, min(a.overlap, b.overlap)
     for part, shared in zip(structure.trajectories, match.trajectories, strict=True):
-        for each in part.family.nuisance:
-            own = f"{each.row}[{part.name}]" if len(structure.trajectories) > 1 else each.row
-            rows[own] = f"{each.row}[{shared}]" if match.several else each.row, 1, np.nan
+        for each in part.family.parameters:
+            own = f"{each.name}[{part.name}]" if len(structure.trajectories) > 1 else each.name
+            rows[own] = f"{each.name}[{shared}]" if match.several else each.name, 1, np.nan
     return rows
 
 

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from bayesjm.errors import BayesjmWarning, ConvergenceWarning, IdentifiabilityWarning, name_some
-from bayesjm.graph.hazard import cumulative_hazard
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.structure import Structure
 from bayesjm.inference.estimate import Finding
-from bayesjm.results.quantities import trajectory_curve
+from bayesjm.model.event.baseline import cumulative_hazard
+from bayesjm.model.parameters import Parameters
+from bayesjm.model.quantities import trajectory_curve
+from bayesjm.model.structure import Structure
+from bayesjm.results.alignment import Relabelling
 from bayesjm.results.summary import chain_diagnostics
 
 LARGEST_R_HAT, SMALLEST_ESS, LARGEST_DIVERGENT_SHARE = 1.01, 400, 0.001
+_RELABELLED_SHARE = 0.01
 
 
 def alignment_free_diagnostics(
@@ -22,7 +24,7 @@ def alignment_free_diagnostics(
     """Give the worst diagnostics over curves that no alignment touches, so none can hide a second mode.
 
     Survival is that of a subject with zero scores and average covariates. ``smoothing`` holds the draws of
-    the smoothing values that were sampled, as `to_user_units` gives them.
+    the smoothing values that were sampled, as `to_user_units` gives them, and of any variables a user added.
     """
     curves = {}
     for i, part in enumerate(structure.trajectories):
@@ -42,6 +44,10 @@ def alignment_free_diagnostics(
         curves |= {f"{name}[{k}]": v for k, v in each.items()} if isinstance(each, dict) else {name: each}
     rows = []
     for name, values in curves.items():
+        # An entry that never changes, such as an added constant, has nothing to converge.
+        values = values.reshape(*values.shape[:2], -1)
+        if name in smoothing and not (values := values[..., np.ptp(values, axis=(0, 1)) > 0]).size:
+            continue
         found = chain_diagnostics(values)
         rows.append(
             {"parameter": name} | {k: float(v.max() if k == "r_hat" else v.min()) for k, v in found.items()}
@@ -102,6 +108,21 @@ def earlier_divergences(attempts: list[dict[str, Any]]) -> list[Finding]:
         f"{count} of {sum(each['n_transitions'] for each in attempts)} transitions diverged in earlier, "
         'discarded runs with longer steps (see fit.tables["attempts"]). The posterior has a tight corner, '
         "which the run that is reported had to follow with smaller steps.",
+    )]  # fmt: skip
+
+
+def relabelling_findings(structure: Structure, moves: Relabelling, reads: set[str]) -> list[Finding]:
+    """Report alignment that changed the signs or labels of variables that a user's own terms ``reads``."""
+    signed = [name for name in reads if name.startswith(("beta", "score", "eigenfunction", "coupling"))]
+    changed = ((moves.sign < 0) | (moves.source != np.arange(structure.n_components))).any(axis=-1).mean()
+    if not signed or changed <= _RELABELLED_SHARE:
+        return []
+    return [(
+        IdentifiabilityWarning,
+        f"What you added to the graph reads {name_some(sorted(signed))}, but in {changed:.0%} of the draws a "
+        "component was reversed or renumbered afterwards, so there it did not see the values that are "
+        "reported. State it for coefficient_function, which has no sign or order to choose, or use fewer "
+        "components.",
     )]  # fmt: skip
 
 

@@ -1,41 +1,49 @@
 """A fitted model, whichever method made it."""
 
 import os
+from collections.abc import Sequence
+from typing import Any
 
-from bayesjm.results import checks, event_times, pointwise, prediction, predictive
-from bayesjm.results.accuracy import accuracy
-from bayesjm.results.contrast import contrast
+from bayesjm.results.accuracy.judging import accuracy
+from bayesjm.results.checks import hazards, residuals, survival, trajectories
+from bayesjm.results.loo import pointwise
+from bayesjm.results.prediction import curves, event_times, replicates
+from bayesjm.results.prediction.contrast import contrast
 from bayesjm.results.record import Record
-from bayesjm.results.storage import read_tree
+from bayesjm.results.saving.storage import read_tree
 
 
 class Fit(Record):
     """A fitted model. `JointModel`'s methods and `load` make one; all answer the same calls."""
 
     # Each is a function of the fit, written and documented in the module for its topic.
-    predict = prediction.predict
-    predict_survival = prediction.predict_survival
-    predict_trajectory = prediction.predict_trajectory
+    predict = curves.predict
+    predict_survival = curves.predict_survival
+    predict_trajectory = curves.predict_trajectory
     sample_event_times = event_times.sample_event_times
     impute_event_times = event_times.impute_event_times
     contrast = contrast
-    sample_posterior_predictive = predictive.sample_posterior_predictive
-    sample_prior_predictive = predictive.sample_prior_predictive
+    sample_posterior_predictive = replicates.sample_posterior_predictive
+    sample_prior_predictive = replicates.sample_prior_predictive
     compute_log_likelihood = pointwise.compute_log_likelihood
     loo = pointwise.loo
     accuracy = accuracy
-    check_survival = checks.check_survival
-    check_trajectories = checks.check_trajectories
-    check_proportional_hazards = checks.check_proportional_hazards
-    residuals = checks.residuals
+    check_survival = survival.check_survival
+    check_trajectories = trajectories.check_trajectories
+    check_proportional_hazards = hazards.check_proportional_hazards
+    residuals = residuals.residuals
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], *, parts: Sequence[Any] = ()) -> Fit:
     """Open a saved fit, without compiling anything.
 
     Parameters
     ----------
     path : str or path
         A file from `Fit.save`, or a folder that holds ``fit.nc``.
+    parts : sequence of class, optional
+        Those of any families and effects of your own that the fit used. The file holds only their names.
     """
-    return Fit(read_tree(path))
+    if not isinstance(parts, list | tuple):
+        parts = [parts]
+    return Fit(read_tree(path, parts), parts=parts)

@@ -12,7 +12,7 @@ from bayesjm.data import JointData
 from bayesjm.data.ids import without_point
 from bayesjm.data.records import Curves
 from bayesjm.errors import DataWarning, InputError, name_some
-from bayesjm.graph.structure import Trajectory
+from bayesjm.model.structure import Trajectory
 from bayesjm.results.record import Record
 
 type Fits = Mapping[str, Record] | Sequence[Record]
@@ -85,7 +85,7 @@ def match_fits(fits: Fits) -> dict[str, Match]:
     for name, fit in named.items():
         components = []
         for key, part, columns in zip(
-            shared[name], fit._structure.trajectories, fit._point.eigenvectors, strict=True
+            shared[name], fit.fitted.structure.trajectories, fit.fitted.point.eigenvectors, strict=True
         ):
             prefix, index = f"{key}:" * several, list(references).index(key)
             components += [

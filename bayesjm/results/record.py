@@ -2,6 +2,8 @@
 
 import json
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,18 +12,38 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesjm import errors
+from bayesjm.checking import times_within
 from bayesjm.data import JointData
-from bayesjm.data.limits import check_limit
-from bayesjm.errors import InputError, unknown_name
-from bayesjm.graph.flat import unflatten
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.priors import Priors
-from bayesjm.graph.structure import Structure
-from bayesjm.inference.smoothing import HAZARD, LogTimeVariance
-from bayesjm.results import quantities, tree
+from bayesjm.errors import BayesjmWarning, InputError, unknown_name
+from bayesjm.inference.smoothing import LogTimeVariance
+from bayesjm.model import quantities
+from bayesjm.model.layout import Layout, unflatten
+from bayesjm.model.parameters import HAZARD, Parameters
+from bayesjm.model.priors import Priors
+from bayesjm.model.structure import Structure
+from bayesjm.results import tree
 from bayesjm.results.convergence import all_diagnostics
-from bayesjm.results.storage import write_tree
+from bayesjm.results.saving.storage import write_tree
 from bayesjm.results.summary import posterior_summary, tail_probabilities, wald_summary
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that bayesjm's own modules may know of a fit beyond its public face: the model, standardised."""
+
+    structure: Structure
+    tree: xr.DataTree
+
+    @cached_property
+    def draws(self) -> Parameters:
+        """The aligned, standardised parameters, by chain and draw."""
+        return unflatten(self.structure, self.tree["standardised"]["draws"].to_numpy())
+
+    @cached_property
+    def point(self) -> Parameters:
+        """The estimate; for NUTS, the posterior mean with Θ made orthonormal."""
+        return unflatten(self.structure, self.tree["standardised"]["point"].to_numpy())
 
 
 class Record:
@@ -43,21 +65,21 @@ class Record:
         Of the packages that made the fit.
     """
 
-    def __init__(self, idata: xr.DataTree) -> None:
+    def __init__(self, idata: xr.DataTree, *, parts: Sequence[Any] = ()) -> None:
         self.idata = idata
         self._stored = json.loads(idata.attrs["specification"])
         self.method: str = self._stored["method"]
         self.smoothing: dict[str, Any] = self._stored["smoothing"]
         self.info: dict[str, Any] = self._stored["info"]
         self.versions: dict[str, str] = self._stored["versions"]
-        self._structure = Structure.from_dict(self._stored["structure"])
-        if (event := self._structure.event) and event.spline.in_log_time:
+        self.fitted = Fitted(Structure.from_dict(self._stored["structure"], parts), idata)
+        if (event := self.fitted.structure.event) and event.spline.in_log_time:
             self.smoothing = self.smoothing | {HAZARD: LogTimeVariance(self.smoothing[HAZARD])}
 
     @cached_property
     def data(self) -> JointData:
         """The data that were fitted."""
-        return tree.read_data(self.idata, self._structure, self._stored["data_options"])
+        return tree.read_data(self.idata, self.fitted.structure, self._stored["data_options"])
 
     @property
     def priors(self) -> Priors:
@@ -67,7 +89,7 @@ class Record:
     @property
     def n_components(self) -> int | dict[str, int]:
         """The number of components, by name if there are several trajectories."""
-        return self._structure.component_counts
+        return self.fitted.structure.component_counts
 
     @property
     def seconds(self) -> float:
@@ -78,6 +100,13 @@ class Record:
     def problems(self) -> list[str]:
         """The sentences of every warning that the fit raised."""
         return [sentence for _, sentence in self._stored["findings"]]
+
+    @property
+    def warnings(self) -> list[tuple[type[BayesjmWarning], str]]:
+        """The class and the sentence of every warning that the fit raised."""
+        return [
+            (getattr(errors, name, BayesjmWarning), sentence) for name, sentence in self._stored["findings"]
+        ]
 
     @property
     def converged(self) -> bool:
@@ -92,16 +121,6 @@ class Record:
             for name, group in self.idata.children.items()
             if name.startswith("table_")
         }
-
-    @cached_property
-    def _draws(self) -> Parameters:
-        """The aligned, standardised parameters, by chain and draw."""
-        return unflatten(self._structure, self.idata["standardised"]["draws"].to_numpy())
-
-    @cached_property
-    def _point(self) -> Parameters:
-        """The estimate; for NUTS, the posterior mean with Θ made orthonormal."""
-        return unflatten(self._structure, self.idata["standardised"]["point"].to_numpy())
 
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the estimates in the user's units.
@@ -118,8 +137,10 @@ class Record:
             ``p_value`` otherwise. After the parameters come hazard ratios (exp of the estimated
             logarithm) and each component's share of its trajectory's modelled variance.
         """
-        if (errors := self._stored["standard_errors"]) is not None:
-            table = wald_summary(quantities.scalars(self._structure, self._point), errors, level)
+        if (standard_errors := self._stored["standard_errors"]) is not None:
+            table = wald_summary(
+                Layout(self.fitted.structure).rows(self.fitted.point), standard_errors, level
+            )
             # β is a ratio of two zeros for a component without variance.
             for name in self.info.get("vanished", []):
                 rows = table["parameter"].isin([f"beta[{name}]", f"hazard_ratio[score {name}, per SD]"])
@@ -127,7 +148,7 @@ class Record:
             return table
         if level == 0.95:
             return self.tables["summary"].copy()
-        return posterior_summary(quantities.scalars(self._structure, self._draws), level)
+        return posterior_summary(Layout(self.fitted.structure).rows(self.fitted.draws), level)
 
     def diagnostics(self) -> pd.DataFrame:
         """Give R-hat and effective sample sizes for the summary's rows and for alignment-free curves."""
@@ -158,7 +179,7 @@ class Record:
         DataFrame
             ``time, estimate, se, lower, upper``, after ``component`` or ``stratum`` where there are such.
         """
-        structure, event = self._structure, self._structure.event
+        structure, event = self.fitted.structure, self.fitted.structure.event
         valid = [*quantities.CURVES[: 3 if event else 2]] * bool(structure.trajectories) + [
             "log_baseline_hazard"
         ] * bool(event)
@@ -166,19 +187,20 @@ class Record:
             raise unknown_name("curve", name, valid)
         groups: dict[str, list[str]] = {}
         if event and name == "log_baseline_hazard":
-            time = _within(times, quantities.event_grid(structure), (0, event.follow_up))
+            time = times_within(times, quantities.event_grid(structure), (0, event.follow_up))
             draws, point = (
-                quantities.log_baseline_hazard(structure, each, time) for each in (self._draws, self._point)
+                quantities.log_baseline_hazard(structure, each, time)
+                for each in (self.fitted.draws, self.fitted.point)
             )
             groups = {} if event.strata is None else {"stratum": event.strata.names}
         else:
-            index = self._trajectory_index(trajectory)
-            time = _within(
+            index = structure.trajectory_index(trajectory)
+            time = times_within(
                 times, quantities.trajectory_grid(structure, index), structure.trajectories[index].window
             )
             draws, point = (
                 quantities.trajectory_curve(structure, each, name, index, time)
-                for each in (self._draws, self._point)
+                for each in (self.fitted.draws, self.fitted.point)
             )
             if name == "eigenfunction":
                 groups = {"component": structure.component_names[structure.component_slices[index]]}
@@ -192,18 +214,6 @@ class Record:
             | {"lower": lower, "upper": upper}
         )
 
-    def _trajectory_index(self, name: str | None) -> int:
-        names = [part.name for part in self._structure.trajectories]
-        if not names:
-            raise InputError("This model has no trajectory.")
-        if name is None and len(names) > 1:
-            raise InputError(
-                f"This model has several trajectories; choose one with trajectory=: {', '.join(names)}."
-            )
-        if name is not None and name not in names:
-            raise unknown_name("trajectory", name, names)
-        return 0 if name is None else names.index(name)
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which `bayesjm.load` and ``arviz.from_netcdf`` open."""
         write_tree(self.idata, path)
@@ -212,12 +222,3 @@ class Record:
         verdict = "converged" if self.converged else "NOT CONVERGED"
         size = f"{self.data.n_subjects} subjects, n_components={self.n_components}"
         return f"<Fit by {self.method}: {size}, {verdict}>"
-
-
-def _within(times: ArrayLike | None, default: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    time = default if times is None else np.atleast_1d(np.asarray(times, float))
-    check_limit("times", time.size)
-    slack = 1e-9 * (ends[1] - ends[0])
-    if not ((time >= ends[0] - slack) & (time <= ends[1] + slack)).all():
-        raise InputError(f"times must lie between {ends[0]:g} and {ends[1]:g}, where the curve was fitted.")
-    return time

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri
 
 from bayesjm.errors import InputError
-from bayesjm.results.quantities import Scalar
+from bayesjm.model.parts.block import Row
 
 # For each scale: the map to it, the map back, and the derivative of the first.
 _SCALES: dict[str, tuple[Callable[..., Any], ...]] = {
@@ -42,7 +42,7 @@ def chain_diagnostics(values: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def posterior_summary(rows: dict[str, Scalar], level: float) -> pd.DataFrame:
+def posterior_summary(rows: dict[str, Row], level: float) -> pd.DataFrame:
     """Summarise draws by their mean, standard deviation, central interval and diagnostics."""
     ends = tail_probabilities(level)
     table = [
@@ -54,7 +54,7 @@ def posterior_summary(rows: dict[str, Scalar], level: float) -> pd.DataFrame:
     return pd.DataFrame(table, columns=columns)
 
 
-def wald_summary(rows: dict[str, Scalar], errors: dict[str, float], level: float) -> pd.DataFrame:
+def wald_summary(rows: dict[str, Row], errors: dict[str, float], level: float) -> pd.DataFrame:
     """Summarise estimates by normal intervals, formed on each row's own scale.
 
     A p-value tests no effect or no correlation; a variance has none, as 0 is the edge of its range.

@@ -9,9 +9,11 @@ import xarray as xr
 
 from bayesjm.data import JointData
 from bayesjm.data.records import Curves, Outcomes
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.structure import Structure
-from bayesjm.results import quantities
+from bayesjm.model import quantities
+from bayesjm.model.arrays import join
+from bayesjm.model.layout import Layout, unflatten
+from bayesjm.model.parameters import Parameters, Weights
+from bayesjm.model.structure import Structure
 
 SAMPLE = ("chain", "draw")
 
@@ -26,59 +28,47 @@ def sampled(variables: dict[str, Any], coords: dict[str, Any] | None = None) -> 
     group = xr.Dataset({name: ((*SAMPLE, *dims), values) for name, (dims, values) in variables.items()})
     every = {dim: np.arange(group.sizes[dim]) for dim in SAMPLE if dim in group.dims} | (coords or {})
     used = {
-        name: c
+        name: labels(c) if isinstance(c, list) and isinstance(next(iter(c), ""), str) else c
         for name, c in every.items()
         if set(c[0] if isinstance(c, tuple) else [name]) <= set(group.dims)
     }
     return group.assign_coords(used).assign_attrs(sample_dims=list(SAMPLE))
 
 
-def suffix(structure: Structure, index: int) -> str:
-    """Give what tells one trajectory's variables from another's: nothing, or ``_1``, ``_2``, …."""
-    return f"_{index + 1}" if len(structure.trajectories) > 1 else ""
+def posterior_group(structure: Structure, draws: Parameters, weights: Weights) -> xr.Dataset:
+    """Give the draws in the user's units, on named dimensions, with those of some kinds of ``weights``."""
+    layout, several = Layout(structure), len(structure.trajectories) > 1
+    values, (derived, coords) = layout.values(draws, weights), quantities.derived(structure, draws)
+    blocks = [block for block in layout.blocks if block.name in values and block.n_free]
+    variables = {block.name: (list(block.dims), block.to_user(values[block.name])) for block in blocks}
+    coords |= {dim: each for block in blocks for dim, each in block.dims.items()}
+    if several:
+        coords["time"] = (
+            ("trajectory", "point"),
+            [quantities.trajectory_grid(structure, i) for i in range(len(draws.mean))],
+        )
+        # A number that several trajectories have is also given for them all together.
+        for i, part in enumerate(structure.trajectories):
+            for own in [
+                block.name for block in blocks if not block.dims and block.name.endswith(structure.suffix(i))
+            ]:
+                name = own.removesuffix(structure.suffix(i))
+                coords[f"{name}_of"] = [*coords.get(f"{name}_of", []), part.name]
+                before = [variables[name][1]] if name in variables else []
+                variables[name] = [f"{name}_of"], join([*before, variables[own][1][..., None]])
+    first = {name: variables.pop(name) for name in ("beta", "eta", "eigenvalue") if name in variables}
+    numbers = {name: each for name, each in variables.items() if "coefficients" not in name}
+    return sampled(first | numbers | derived | variables, coords)
 
 
-def posterior_group(structure: Structure, draws: Parameters, smoothing: dict[str, Any]) -> xr.Dataset:
-    """Give the draws in the user's units, on named dimensions."""
-    parts, several = structure.trajectories, len(structure.trajectories) > 1
-    coords: dict[str, Any] = {"component": labels(structure.component_names)}
-    variables: dict[str, Any] = {
-        name: (["covariate" if name == "eta" else "component"], values)
-        for name, values in quantities.vectors(structure, draws).items()
-    }
-    for name, each in (quantities.nuisances(structure, draws) | smoothing).items():
-        if not isinstance(each, dict) or not several:
-            variables[name] = ([], next(iter(each.values())) if isinstance(each, dict) else each)
-        else:
-            variables[name] = ([f"{name}_of"], np.stack(list(each.values()), axis=-1))
-            coords[f"{name}_of"] = labels(each)
-    if draws.correlation is not None:
-        rows, columns = structure.correlated_pairs
-        variables["correlation"] = (["pair"], draws.correlation[..., rows, columns])
-        coords["pair"] = labels(coords["component"][columns] + ", " + coords["component"][rows])
-
-    grids = [quantities.trajectory_grid(structure, i) for i in range(len(parts))]
-    for name in quantities.CURVES[: 3 if structure.event else 2] if parts else ():
-        each_curve = [
-            quantities.trajectory_curve(structure, draws, name, i, grid) for i, grid in enumerate(grids)
-        ]
-        time = "point" if several else "time"
-        if name == "eigenfunction":
-            variables[name] = (["component", time], np.concatenate(each_curve, axis=-2))
-        else:
-            variables[name] = (
-                (["trajectory", time], np.stack(each_curve, axis=-2)) if several else ([time], each_curve[0])
-            )
-        coords["time"] = (("trajectory", time), np.array(grids)) if several else grids[0]
-        coords["trajectory"] = labels(part.name for part in parts)
-    if event := structure.event:
-        coords |= {"covariate": labels(event.design.names), "event_time": quantities.event_grid(structure)}
-        hazard = quantities.log_baseline_hazard(structure, draws, coords["event_time"])
-        variables["log_baseline_hazard"] = (["event_time"], hazard[..., 0, :])
-        if event.strata is not None:
-            variables["log_baseline_hazard"] = (["stratum", "event_time"], hazard)
-            coords["stratum"] = labels(event.strata.names)
-    return sampled(variables, coords)
+def add_coefficients(tree: xr.DataTree, structure: Structure) -> None:
+    """Give the posterior each of the PyMC graph's variables that it lacks, as a fit of format 1 does."""
+    layout, posterior = Layout(structure), tree["posterior"].to_dataset()
+    if lacking := [block for block in layout.estimated if block.n_free and block.name not in posterior]:
+        values = layout.values(unflatten(structure, tree["standardised"]["draws"].to_numpy()))
+        variables = {block.name: (list(block.dims), block.to_user(values[block.name])) for block in lacking}
+        coords = {dim: each for block in lacking for dim, each in block.dims.items()}
+        tree["posterior"] = posterior.assign(sampled(variables, coords))
 
 
 def table_group(table: pd.DataFrame, dimension: str = "row") -> xr.Dataset:
@@ -109,7 +99,7 @@ def data_groups(structure: Structure, data: JointData) -> dict[str, xr.Dataset]:
         observed = {"left": ("subject", data.outcomes.left), "right": ("subject", data.outcomes.right)}
         constant = {"entry": ("subject", data.outcomes.entry)}
     for i, part in enumerate(structure.trajectories):
-        curves, end = data.curves[part.name], suffix(structure, i)
+        curves, end = data.curves[part.name], structure.suffix(i)
         observed[f"value{end}"] = (f"observation{end}", curves.value)
         extras = {"time": curves.time, "subject_index": curves.subject, "trials": curves.trials}
         constant |= {
@@ -129,9 +119,9 @@ def read_data(tree: xr.DataTree, structure: Structure, options: dict[str, Any]) 
     curves = {}
     for i, part in enumerate(structure.trajectories):
         subject, time, value = (
-            stored[name + suffix(structure, i)] for name in ("subject_index", "time", "value")
+            stored[name + structure.suffix(i)] for name in ("subject_index", "time", "value")
         )
-        curves[part.name] = Curves(subject, time, value, stored.get("trials" + suffix(structure, i)))
+        curves[part.name] = Curves(subject, time, value, stored.get("trials" + structure.suffix(i)))
     outcomes = Outcomes(stored["left"], stored["right"], stored["entry"]) if "left" in stored else None
     ids = labels(groups[0]["subject"].to_numpy())
     return JointData.from_arrays(ids, curves, outcomes, read_table_group(groups[1], len(ids)), options)

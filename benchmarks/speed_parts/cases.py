@@ -42,8 +42,8 @@ class Case:
         Two things come from the package, so that the posteriors are the same: the default priors'
         names and numbers, and the table of the normalising constant of the eigenfunctions' prior.
         """
-        from bayesjm.graph.stiefel import bingham_table
-        from bayesjm.splines.basis import orthonormal_basis
+        from bayesjm.model.parts.stiefel import bingham_table
+        from bayesjm.model.splines.basis import orthonormal_basis
 
         inputs = prepare(self.trajectories, self.subjects, self.options)
         roughness = orthonormal_basis(self.options["n_basis"]).roughness
@@ -67,8 +67,8 @@ def simulate(
     design: str, seed: int, *, n_subjects: int | None = None, points: int | None = None, shared: bool = True
 ) -> Case:
     """Simulate a design, at its own size unless told otherwise; times that are not shared are uniform."""
-    from bayesjm.data.simulation import draw_cohort
-    from bayesjm.data.simulation_design import Design
+    from bayesjm.simulation.cohorts import draw_cohort
+    from bayesjm.simulation.design import Design
 
     stated = _model_file(design)
     if points is not None:

@@ -23,9 +23,9 @@ def of_baseline(structure: Any, inputs: Any, data: Any, form: Any, chains: Any) 
     """Give a baseline's draws at the same times, after the package's own alignment."""
     from baselines.results import in_user_units
 
-    from bayesjm.graph.parameters import Parameters
+    from bayesjm.model.parameters import Parameters
+    from bayesjm.model.quantities import event_grid, trajectory_grid
     from bayesjm.results.alignment import reference_eigenvectors, towards
-    from bayesjm.results.quantities import event_grid, trajectory_grid
 
     time, part = trajectory_grid(structure, 0), structure.trajectories[0]
     draws = in_user_units(inputs, data, form, chains, time, event_grid(structure)[::_STEP])

@@ -30,7 +30,7 @@ def run(job: Job) -> None:
 
 
 def _measure(job: Job, family: str, times: str, sizes: list[tuple[int, int]]) -> None:
-    from bayesjm.inference.density import Density
+    from bayesjm.inference.nuts.density import Density
 
     for n, points in sizes:
         case = cases.simulate(_FAMILIES[family], 1, n_subjects=n, points=points, shared=times == "shared")

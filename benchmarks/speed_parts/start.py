@@ -19,9 +19,9 @@ _STARTS = {
     "warm": "bayesjm, second process, 150 other subjects",
     "textbook": "Textbook Householder, empty caches, 100 subjects",
 }
-_CHAINS = "bayesjm.inference.chains"
+_CHAINS = "bayesjm.inference.nuts.chains"
 # What the installed command runs.
-_HELP = "import sys; from bayesjm.presentation.cli import main; sys.exit(main())"
+_HELP = "import sys; from bayesjm.cli.main import main; sys.exit(main())"
 
 
 def run(job: Job) -> None:

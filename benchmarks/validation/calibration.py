@@ -22,20 +22,20 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayesjm as bjm
-from bayesjm.data.design import Design
+from bayesjm.data.formulas.design import Design
 from bayesjm.data.records import Curves, Outcomes
-from bayesjm.graph.observations import observe
-from bayesjm.graph.parameters import Parameters
-from bayesjm.graph.problem import Problem
-from bayesjm.graph.quadrature import marginal_logp
-from bayesjm.graph.sites import fit_sites
-from bayesjm.graph.structure import Event, Structure, Trajectory
-from bayesjm.inference.parallel import run_tasks
-from bayesjm.inference.pilot import pilot_curves
-from bayesjm.inference.smoothing import as_weights, to_user_units
-from bayesjm.results.predictive import draw_prior, replicate
-from bayesjm.results.quantities import log_baseline_hazard, trajectory_curve
-from bayesjm.splines.hazard import HazardSpline
+from bayesjm.inference.jobs.parallel import run_tasks
+from bayesjm.inference.smoothing import to_user_units
+from bayesjm.inference.start.pilot import pilot_curves
+from bayesjm.model.graph.problem import Problem
+from bayesjm.model.observations import observe
+from bayesjm.model.parameters import Parameters
+from bayesjm.model.quantities import log_baseline_hazard, trajectory_curve
+from bayesjm.model.scores.quadrature import marginal_logp
+from bayesjm.model.scores.working import fit_sites
+from bayesjm.model.splines.hazard import HazardSpline
+from bayesjm.model.structure import Event, Structure, Trajectory
+from bayesjm.results.prediction.replicates import draw_prior, replicate
 
 PRIORS = bjm.Priors(
     mean_trend=bjm.Prior("Normal", sigma=0.7),
@@ -55,8 +55,11 @@ SAMPLER = {"draws": 500, "chains": 2, "target_accept": 0.95}
 N_BASIS, N_DRAWS = 8, 99
 # Each fault replaces one function of the graph with zero.
 FAULTS = {
-    "no Jacobian": ("bayesjm.graph.chart.uniform_logp", lambda length, _: 0 * length.sum(axis=-1)),
-    "no constant": ("bayesjm.graph.build.bingham_log_constant", lambda h, *_: 0 * h),
+    "no Jacobian": (
+        "bayesjm.model.graph.coordinates.uniform_logp",
+        lambda length, _: 0 * length.sum(axis=-1),
+    ),
+    "no constant": ("bayesjm.model.graph.build.bingham_log_constant", lambda h, *_: 0 * h),
 }
 # The truth is on the named axis, which the fit is told. For "auto" it is on either, and the fit chooses.
 RUNS = [("gaussian", "auto"), ("gaussian", "log"), ("bernoulli", "log"), ("gaussian", "linear")]
@@ -133,12 +136,12 @@ def quantities(
 def fixed_layout(structure: Structure) -> Iterator[None]:
     """Keep a model from taking any part of its prior from the data."""
     with (
-        patch("bayesjm.model.specify", return_value=(structure, (False,))),
-        patch("bayesjm.model.without_far_times", lambda data, _: (data, "")),
-        patch("bayesjm.inference.baseline.log_time_start", return_value=START),
+        patch("bayesjm.joint_model.specify", return_value=(structure, (False,))),
+        patch("bayesjm.joint_model.without_far_times", lambda data, _: (data, "")),
+        patch("bayesjm.inference.start.axis.log_time_start", return_value=START),
         patch.object(Structure, "with_information", lambda unchanged, _: unchanged),
-        patch("bayesjm.graph.priors.ROUGHNESS_SCALES", ROUGHNESS_SCALES),
-        patch("bayesjm.inference.pilot_event.ROUGHNESS_SCALES", ROUGHNESS_SCALES),
+        patch("bayesjm.model.priors.ROUGHNESS_SCALES", ROUGHNESS_SCALES),
+        patch("bayesjm.inference.start.pilot_event.ROUGHNESS_SCALES", ROUGHNESS_SCALES),
     ):
         yield
 
@@ -171,10 +174,10 @@ def ranks(family: str, variant: str, out: Path, number: int) -> dict[str, float]
         fit = bjm.JointModel(data, family=family, n_components=2, hazard=hazard, priors=PRIORS).sample(
             **SAMPLER, random_seed=rng, cores=1, store_scores=False, log_likelihood=False, progressbar=False
         )
-    shape = fit._draws.eigenvalue.shape[:2]
+    shape = fit.fitted.draws.eigenvalue.shape[:2]
     kept = np.unravel_index(np.arange(N_DRAWS) * np.prod(shape) // N_DRAWS, shape)
-    true = quantities(structure, data, truth[0], truth) | to_user_units(structure, as_weights(smoothing))
-    found = quantities(fit._structure, data, fit._point, fit._draws[kept])
+    true = quantities(structure, data, truth[0], truth) | to_user_units(structure, smoothing)
+    found = quantities(fit.fitted.structure, data, fit.fitted.point, fit.fitted.draws[kept])
     # σ_b has no common meaning on the two axes.
     smoothed = [name for name in fit.smoothing if hazard != "auto" or name != "hazard_variance"]
     found |= {name: fit.idata["posterior"][name].to_numpy()[kept] for name in smoothed}

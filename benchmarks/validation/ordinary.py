@@ -26,7 +26,7 @@ from cohorts import BASELINES, END, Cohort, Design, draw, eigenfunctions
 from scipy.optimize import linear_sum_assignment
 
 import bayesjm as bjm
-from bayesjm.inference.parallel import run_tasks
+from bayesjm.inference.jobs.parallel import run_tasks
 
 METHODS = ["nuts", "mcem", "laplace", "two-stage"]
 QUIET = {"cores": 1, "store_scores": False, "log_likelihood": False, "progressbar": False}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bayesjm as bjm
-from bayesjm.presentation.study import Study
+from bayesjm.studies.running import Study
 
 METHODS = ["two-stage", "mcem", "nuts"]
 STUDIES: dict[str, dict[str, Any]] = {

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import bayesjm as bjm
-from bayesjm.presentation.modelfile import shipped_model
+from bayesjm.model_files.analysis import shipped_model
 
 # Each design is the paper's, with these edits to its model file.
 EDITS = {

@@ -6,7 +6,7 @@ import pytest
 from made_up_fits import ZOO, curve, made_up, model_for, simulate, zoo_fit
 
 import bayesjm as bjm
-from bayesjm.graph.flat import flatten
+from bayesjm.model.layout import flatten
 from bayesjm.results.alignment import Relabelling
 
 NUMBERS = ["estimate", "se", "lower", "upper"]
@@ -20,8 +20,10 @@ def cohort():
 def relabelled(fit, source, sign):
     """The same fit, as if its components had come out in another order and with other signs."""
     moves, tree = Relabelling(np.array(source), np.array(sign, float)), fit.idata.copy(deep=True)
-    tree["standardised"]["point"].values = flatten(moves.of_parameters(fit._structure, fit._point))
-    moved = moves[None, None].of_parameters(fit._structure, fit._draws)
+    tree["standardised"]["point"].values = flatten(
+        moves.of_parameters(fit.fitted.structure, fit.fitted.point)
+    )
+    moved = moves[None, None].of_parameters(fit.fitted.structure, fit.fitted.draws)
     tree["standardised"]["draws"].values = flatten(moved)
     return bjm.Fit(tree)
 
@@ -51,7 +53,7 @@ def test_overlaid_eigenfunctions_are_aligned_too():
 def test_differences_are_in_the_first_fits_standard_errors(cohort):
     model = model_for(cohort)
     first = made_up(model, truth=cohort, noise=0.05)
-    second = made_up(model, point=replace(first._point, eta=first._point.eta + 0.2), noise=0.1)
+    second = made_up(model, point=replace(first.fitted.point, eta=first.fitted.point.eta + 0.2), noise=0.1)
     table = bjm.compare([first, second]).set_index(["fit", "parameter"])
     a, b = (fit.summary().set_index("parameter").loc["eta[age]"] for fit in (first, second))
     for row in ("eta[age]", "hazard_ratio[age]"):

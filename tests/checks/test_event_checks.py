@@ -69,7 +69,7 @@ def test_residuals_show_an_omitted_covariate():
 @pytest.mark.parametrize("design", ["visits_only", "strata"])
 def test_the_score_tests_are_calibrated(design, monkeypatch):
     # Turnbull's bootstrap band takes most of the time, and plays no part in the p-values.
-    monkeypatch.setattr("bayesjm.results.checks_survival._observed", lambda *_: {})
+    monkeypatch.setattr("bayesjm.results.checks.survival._observed", lambda *_: {})
     hazards, groups = [], []
     for seed in range(40):
         fit = at_truth(simulate(seed, **DESIGNS[design]))
@@ -178,6 +178,6 @@ def test_what_cannot_be_checked_is_refused_by_name():
 def test_a_check_says_when_it_used_a_sample(monkeypatch):
     fit = zoo_fit("gaussian")
     assert "a random 60 of the 80 subjects" in repr(check_proportional_hazards(fit, max_subjects=60))
-    monkeypatch.setattr("bayesjm.results.checks_common.MOST_SUBJECTS", 60)
+    monkeypatch.setattr("bayesjm.results.checks.common.MOST_SUBJECTS", 60)
     with pytest.warns(bjm.BayesjmWarning, match="random 60 of the 80"):
         fit.check_trajectories(draws=20, max_subjects=60)

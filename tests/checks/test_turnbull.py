@@ -4,7 +4,7 @@ from lifelines import KaplanMeierFitter
 from scipy.optimize import isotonic_regression, minimize
 
 from bayesjm.errors import InputError
-from bayesjm.results.turnbull import turnbull
+from bayesjm.results.accuracy.turnbull import turnbull
 
 
 @pytest.mark.parametrize("late", [False, True])

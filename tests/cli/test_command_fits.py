@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import bayesjm as bjm
-from bayesjm.presentation.cli import main
+from bayesjm.cli.main import main
 
 pytestmark = pytest.mark.xdist_group("command-line-fit")
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import bayesjm as bjm
-from bayesjm.presentation import commands
-from bayesjm.presentation.cli import main
+from bayesjm.cli import commands
+from bayesjm.cli.main import main
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +25,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 )
 def test_quick_commands_leave_heavy_libraries_alone(words, absent):
     script = (
-        "import sys; from bayesjm.presentation.cli import main\n"
+        "import sys; from bayesjm.cli.main import main\n"
         f"try: sys.exit(main())\nfinally: assert not sys.modules.keys() & {absent}"
     )
     done = subprocess.run([sys.executable, "-c", script, *words.split()], capture_output=True, text=True)

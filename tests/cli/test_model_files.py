@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesjm as bjm
-from bayesjm.presentation.modelfile import ModelFile
-from bayesjm.presentation.modelfile_text import check_table, keywords, read_toml
+from bayesjm.model_files.analysis import ModelFile
+from bayesjm.model_files.toml_text import check_table, keywords, read_toml
 
 ROOT = Path(__file__).parents[2]
 TEXT = '# Étude\n[model]\ncovariates = "âge + z"\nn_basis = 8\n'

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayesjm import InputError
-from bayesjm.presentation.output import check_outputs, write_csv
+from bayesjm.files.output import check_outputs, write_csv
 
 TABLE = pd.DataFrame({"a": [1, 2]})
 

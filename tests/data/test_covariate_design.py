@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bayesjm import DataWarning, ExtrapolationWarning, InputError
-from bayesjm.data.design import Design, Levels, incomplete_rows
+from bayesjm.data.formulas.design import Design, Levels, incomplete_rows
 
 N = 30
 IDS = np.array([f"s{i}" for i in range(N)], dtype=object)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bayesjm import DataWarning, InputError, JointData
-from bayesjm.presentation.data_commands import (
+from bayesjm.cli.data_commands import (
     add_data_arguments,
     add_prepare_commands,
     data_options,
@@ -98,7 +98,7 @@ def test_json_is_the_same_for_two_forms_and_has_no_file_names(subjects, write, t
 
 def test_imports_stay_light(subjects, write):
     script = (
-        "import sys; from bayesjm.presentation.data_commands import run_check\n"
+        "import sys; from bayesjm.cli.data_commands import run_check\n"
         "assert 'pandas' not in sys.modules\n"
         "run_check({'subjects': sys.argv[1]}, covariates='age', as_json=True)\n"
         "assert not {'pymc', 'pytensor'} & set(sys.modules)"

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from bayesjm import DataWarning, InputError, JointData, read_table
-from bayesjm.presentation.output import write_csv
+from bayesjm.files.output import write_csv
 
 WRITERS = {
     "t.xlsx": lambda frame, path: frame.to_excel(path, index=False, startrow=2),

@@ -13,9 +13,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from bayesjm import DataWarning, InputError, JointData, read_table
-from bayesjm.data.dates import format_dates, parse_dates
-from bayesjm.data.delimited import read_delimited
-from bayesjm.data.options import Options
+from bayesjm.files.dates import format_dates, parse_dates
+from bayesjm.files.delimited import read_delimited
+from bayesjm.files.options import Options
 
 fuzz = settings(
     derandomize=True, database=None, deadline=None, max_examples=int(os.getenv("BAYESJM_FUZZ", 150))

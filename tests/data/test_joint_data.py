@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from bayesjm.data.support import check_values
 from numpy.testing import assert_array_equal
 
-from bayesjm import InputError, JointData
-from bayesjm.data import Curves, limits
-from bayesjm.data.support import check_values
+from bayesjm import InputError, JointData, limits
+from bayesjm.data import Curves
 
 INF = np.inf
 

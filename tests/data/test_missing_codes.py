@@ -7,10 +7,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from bayesjm import DataWarning, InputError, JointData, read_table
-from bayesjm.data.missing import likely_codes
+from bayesjm.cli.main import main
+from bayesjm.files.missing import likely_codes
+from bayesjm.model_files.analysis import ModelFile
 from bayesjm.prepare import relapse_intervals
-from bayesjm.presentation.cli import main
-from bayesjm.presentation.modelfile import ModelFile
 
 N = 120
 CLEAN = {

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import bayesjm as bjm
 from bayesjm import plots
-from bayesjm.presentation.figures.canvas import plain
+from bayesjm.figures.canvas import plain
 
 
 def line(axes, label):

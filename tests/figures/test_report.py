@@ -13,7 +13,9 @@ import pytest
 from made_up_fits import made_up, model_for, simulate, zoo_fit
 
 from bayesjm.plots import write_report
-from bayesjm.presentation import report, report_tables, report_text
+from bayesjm.report import page as report
+from bayesjm.report import tables as report_tables
+from bayesjm.report import text as report_text
 
 pytestmark = pytest.mark.xdist_group("report")
 

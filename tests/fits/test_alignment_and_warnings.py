@@ -7,6 +7,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
+from bayesjm.model.graph.coordinates import place
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -14,11 +15,9 @@ from study_designs import model_of, simulated
 
 import bayesjm as bjm
 from bayesjm.fitting import Fitting
-from bayesjm.graph.chart import place
-from bayesjm.graph.structure import Structure
 from bayesjm.inference.estimate import Estimate
-from bayesjm.inference.nuts import Nuts
-from bayesjm.inference.smoothing import as_weights
+from bayesjm.inference.nuts.sampler import Nuts
+from bayesjm.model.structure import Structure
 from bayesjm.results.alignment import match
 from bayesjm.results.assembly import assemble
 from bayesjm.results.convergence import sampling_findings
@@ -37,7 +36,7 @@ def made_up(name):
         for key, start in chart.start.items()
     }
     point, info = place(chart, free), {"n_divergent": 0, "n_transitions": CHAINS * DRAWS, "score_step": 1}
-    weights = as_weights(point.smoothing)
+    weights = point.smoothing
     return model, Estimate(
         "nuts", model._structure, point.parameters, weights, 0, scores=free["score_free"], info=info
     )

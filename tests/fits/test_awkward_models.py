@@ -6,15 +6,15 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
+from bayesjm.model.graph.coordinates import place
 from study_designs import STUDIES, model_of, quietly, simulated
 
 import bayesjm as bjm
-from bayesjm.graph.chart import place
-from bayesjm.graph.likelihood import complete_logp
-from bayesjm.graph.problem import Problem
-from bayesjm.inference.density import Density
-from bayesjm.inference.smoothing import as_weights, to_user_units
-from bayesjm.results.quantities import log_baseline_hazard, scalars, trajectory_curve
+from bayesjm.inference.nuts.density import Density
+from bayesjm.inference.smoothing import to_user_units
+from bayesjm.model.graph.problem import Problem
+from bayesjm.model.likelihood import complete_logp
+from bayesjm.model.quantities import log_baseline_hazard, scalars, trajectory_curve
 
 SHORT = {"draws": 60, "tune": 100, "chains": 2, "log_likelihood": False}
 
@@ -90,7 +90,7 @@ def test_other_units_give_the_same_posterior_in_those_units(
         for name in ("mean_function", "eigenfunction", "coefficient_function"):
             found[name] = trajectory_curve(structure, point.parameters, name, 0, np.array([time]))
         found["hazard"] = np.exp(log_baseline_hazard(structure, point.parameters, np.array([event_time])))
-        return logp, found | to_user_units(structure, as_weights(point.smoothing))
+        return logp, found | to_user_units(structure, point.smoothing)
 
     (expected_logp, expected), (logp, found) = (
         reported(cohort, 7, 3),
@@ -236,7 +236,9 @@ def test_bad_model_options_are_named(cohort, options, message):
 
 @pytest.fixture
 def no_fitting(monkeypatch):
-    monkeypatch.setattr("bayesjm.inference.pilot.fit_sites", lambda *_, **__: pytest.fail("fitting began"))
+    monkeypatch.setattr(
+        "bayesjm.inference.start.pilot.fit_sites", lambda *_, **__: pytest.fail("fitting began")
+    )
 
 
 @pytest.mark.parametrize(

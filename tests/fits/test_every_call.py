@@ -9,8 +9,8 @@ import pytest
 from study_designs import STUDIES, model_of, quietly, simulated
 
 import bayesjm as bjm
-from bayesjm.graph.families import FAMILIES
-from bayesjm.presentation.report import write_report
+from bayesjm.model.parts.families import FAMILIES
+from bayesjm.report.page import write_report
 
 METHODS = {
     "nuts": ("sample", {"draws": 50, "tune": 100, "chains": 2}),

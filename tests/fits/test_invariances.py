@@ -9,7 +9,7 @@ from study_designs import quietly
 
 import bayesjm as bjm
 from bayesjm.follow_up import rounding_unit
-from bayesjm.splines.hazard import last_ordinary
+from bayesjm.model.splines.hazard import last_ordinary
 
 QUICK = settings(max_examples=5, derandomize=True, deadline=None, database=None)
 MANY = settings(QUICK, max_examples=40)

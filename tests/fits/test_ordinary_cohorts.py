@@ -10,7 +10,7 @@ from lifelines import CoxPHFitter
 from study_designs import quietly
 
 import bayesjm as bjm
-from bayesjm.results.turnbull import turnbull
+from bayesjm.results.accuracy.turnbull import turnbull
 
 LEAN = {"store_scores": False, "log_likelihood": False}
 SHORT = LEAN | {"draws": 500, "chains": 2}

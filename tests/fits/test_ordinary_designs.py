@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import bayesjm as bjm
-from bayesjm.data.limits import LIMITS
-from bayesjm.data.outcomes import resolved_bounds
-from bayesjm.presentation.cli import main
-from bayesjm.results.cohort import event_free_times
+from bayesjm.cli.main import main
+from bayesjm.data.tables.outcomes import resolved_bounds
+from bayesjm.limits import LIMITS
+from bayesjm.results.prediction.subjects import event_free_times
 
 N = 400
 QUICK = {"method": "laplace", "random_seed": 1, "cores": 1, "progressbar": False}
@@ -124,7 +124,7 @@ def test_events_at_entry(fit, people, tmp_path):
 
 
 def risks(fit, subjects, until):
-    return fit.predict_survival(None, subjects, times=60, event_free_until=until, draws=20)["estimate"]
+    return fit.predict_survival(None, subjects, times=50, event_free_until=until, draws=20)["estimate"]
 
 
 def test_event_free_until_left(fit, people):

@@ -5,7 +5,7 @@ import pytest
 from lifelines import CoxPHFitter
 from study_designs import posterior_of, quietly, simulated
 
-from bayesjm.presentation.modelfile import ModelFile
+from bayesjm.model_files.analysis import ModelFile
 
 # With some fifty comparisons, a correct posterior passes for all but about one cohort in 300.
 REACH = 4

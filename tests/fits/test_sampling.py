@@ -10,8 +10,8 @@ from study_designs import model_of, posterior_of, quietly, simulated
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesjm as bjm
-from bayesjm.inference import chains
-from bayesjm.inference.nuts import Nuts
+from bayesjm.inference.nuts import chains
+from bayesjm.inference.nuts.sampler import Nuts
 
 SHORT = {"draws": 30, "tune": 60, "chains": 2, "log_likelihood": False}
 
@@ -130,7 +130,7 @@ from study_designs import model_of, quietly, simulated
 
 model = model_of("gaussian", simulated("gaussian", n_subjects=40))
 fit = quietly(model.sample, cores=2, **{options})
-assert not {{"bayesjm.native.compiler", "arviz", "matplotlib"}} & set(sys.modules)
+assert not {{"bayesjm.compiler.object_code", "arviz", "matplotlib"}} & set(sys.modules)
 import arviz, nutpie
 assert sys.modules["nutpie.sample"].arviz is arviz and nutpie._lib is sys.modules["nutpie._lib"]
 fit.save("nutpie.nc")

@@ -78,7 +78,7 @@ import bayesjm as bjm, pandas as pd
 
 fit = bjm.load("fit.nc")
 fit.predict(*pd.read_pickle("tables.pickle"), times=[4, 10], random_seed=1).to_pickle("predicted.pickle")
-assert not {"pytensor", "numba", "bayesjm.native.compiler"} & set(sys.modules)
+assert not {"pytensor", "numba", "bayesjm.compiler.object_code"} & set(sys.modules)
 """
 
 

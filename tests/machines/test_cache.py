@@ -6,7 +6,7 @@ import pytest
 from filelock import FileLock
 
 from bayesjm import BayesjmWarning, source
-from bayesjm.native import store
+from bayesjm.compiler import store
 
 
 @pytest.fixture
@@ -103,9 +103,9 @@ def test_the_digest_covers_subfolders_and_names_but_not_line_endings(tmp_path, m
         monkeypatch.setattr(source, "_SOURCES", source._read_sources(tmp_path))
         return source.source_digest(**options)
 
-    first = digest("graph/parts/deep/a.py", b"x = 1\n")
-    assert digest("graph/parts/deep/a.py", b"x = 1\r\n") == first
+    first = digest("model/parts/deep/a.py", b"x = 1\n")
+    assert digest("model/parts/deep/a.py", b"x = 1\r\n") == first
     assert digest("graph/.ipynb_checkpoints/a-checkpoint.py", b"") == first
-    assert digest("results/b.py", b"", leaving_out=store._NO_GRAPHS) == first
-    assert digest("graph/parts/deep/a.py", b"x = 2\n", leaving_out=store._NO_GRAPHS) != first
+    assert digest("results/b.py", b"", within=store._GRAPHS_FROM) == first
+    assert digest("model/parts/deep/a.py", b"x = 2\n", within=store._GRAPHS_FROM) != first
     assert source.source_digest(libraries=["numpy"]) != source.source_digest()

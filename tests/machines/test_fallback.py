@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesjm as bjm
-from bayesjm.inference import nutpie_private
-from bayesjm.inference.density import Density
-from bayesjm.native import fallback, runtime
+from bayesjm.compiler import fallback, runtime
+from bayesjm.inference.nuts import nutpie_private
+from bayesjm.inference.nuts.density import Density
 
 pytestmark = pytest.mark.xdist_group("fallback")
 V = pt.vector("v")
@@ -67,7 +67,7 @@ def test_an_operation_that_the_compiler_lacks_is_said_once():
     assert evaluate(pt.max) == 1
 
 
-@pytest.mark.parametrize("broken", ["bayesjm.native.compiler", "llvmlite"])
+@pytest.mark.parametrize("broken", ["bayesjm.compiler.object_code", "llvmlite"])
 def test_a_compiler_that_cannot_be_imported(broken, monkeypatch, tmp_path):
     def graph():
         return [V], [V.sum()], []

@@ -12,11 +12,12 @@ import pandas as pd
 import pytest
 
 import bayesjm as bjm
-from bayesjm.inference.parallel import run_tasks
-from bayesjm.presentation import commands, report
-from bayesjm.presentation.figures.canvas import canvas
-from bayesjm.presentation.output import write_csv, write_output
-from bayesjm.writing import write_file
+from bayesjm.cli import commands
+from bayesjm.figures.canvas import canvas
+from bayesjm.files.output import write_csv, write_output
+from bayesjm.files.writing import write_file
+from bayesjm.inference.jobs.parallel import run_tasks
+from bayesjm.report import page as report
 
 SAVED = Path(__file__).parents[1] / "saved" / "format_1_mcem.nc"
 pytestmark = pytest.mark.xdist_group("writing")

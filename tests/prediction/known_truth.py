@@ -10,12 +10,12 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import expit
 
 import bayesjm as bjm
-from bayesjm.data.simulation import draw_cohort
-from bayesjm.data.simulation_design import Design
-from bayesjm.graph.arrays import map_arrays
-from bayesjm.graph.parameters import Parameters
 from bayesjm.inference.estimate import Estimate
+from bayesjm.model.arrays import map_arrays
+from bayesjm.model.parameters import Parameters
 from bayesjm.results.assembly import assemble
+from bayesjm.simulation.cohorts import draw_cohort
+from bayesjm.simulation.design import Design
 
 OWN = {
     "gaussian": {"noise_variance": 0.5},
@@ -149,7 +149,7 @@ class BruteForce:
     """One subject under one value of the parameters, by SciPy's densities on a plain grid of scores."""
 
     def __init__(self, fit, parameters, data, subject):
-        structure, p = fit._structure, fit._structure.n_components
+        structure, p = fit.fitted.structure, fit.fitted.structure.n_components
         self.event, sd = structure.event, np.sqrt(parameters.eigenvalue)
         line = np.linspace(-6.5, 6.5, 131)
         standard = (

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import bayesjm as bjm
-from bayesjm.results.accuracy import judge
+from bayesjm.results.accuracy.judging import judge
 
 TIMES = np.array([2, 4.5, 6, 9])
 
@@ -77,7 +77,7 @@ def test_log_score_is_the_predictive_probability_of_the_outcome(kind):
     found, outcomes = fit.accuracy(data, draws=60), data.outcomes
     assert not found.scores.isna().any().any()
     for i in range(3):
-        brute = BruteForce(fit, fit._point, data, i)
+        brute = BruteForce(fit, fit.fitted.point, data, i)
         chance = brute.weight @ brute.outcome(outcomes.left[i], outcomes.right[i])
         expected = np.log(chance / (brute.weight @ brute.alive(outcomes.entry[i])))
         assert found.subjects["log_score"][i] == pytest.approx(expected, abs=0.01)

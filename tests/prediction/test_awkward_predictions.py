@@ -7,7 +7,7 @@ from known_truth import cohort, fit_at, made_up_fit, model_of
 from pandas.testing import assert_frame_equal
 
 import bayesjm as bjm
-from bayesjm.inference.pilot import pilot_estimate
+from bayesjm.inference.start.pilot import pilot_estimate
 
 SITES = ["Åre", "b/c", "=1+1"]
 
@@ -76,9 +76,9 @@ def test_new_subjects_are_cut_at_the_fits_landmark(tables):
 
 def test_a_hazard_that_dies_away_gives_inf():
     fit = made_up_fit("gaussian")
-    spline, time = fit._structure.event.spline, np.linspace(0, 1, 50)
+    spline, time = fit.fitted.structure.event.spline, np.linspace(0, 1, 50)
     hazard = np.linalg.lstsq(spline.design(time), -3 - 900 * time)[0]
-    fit = fit_at(model_of("gaussian", fit.data), replace(fit._point, hazard=hazard))
+    fit = fit_at(model_of("gaussian", fit.data), replace(fit.fitted.point, hazard=hazard))
     with pytest.warns(bjm.ExtrapolationWarning):
         table = fit.predict(times=[12, 1e6], extrapolate=True, draws=50)
     assert np.isposinf(table[["median", "upper"]]).all().all()

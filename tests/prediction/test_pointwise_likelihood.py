@@ -7,8 +7,8 @@ from known_truth import KINDS, BruteForce, made_up_fit
 from scipy.special import logsumexp
 
 import bayesjm as bjm
-from bayesjm.results.pointwise import TOLERANCE, subject_terms
-from bayesjm.results.scores import in_a_row
+from bayesjm.results.loo.pointwise import TOLERANCE, subject_terms
+from bayesjm.results.prediction.score_draws import in_a_row
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -16,7 +16,7 @@ def test_terms_agree_with_brute_force(kind):
     fit = made_up_fit(kind, spread=0.1)
     found, outcomes = fit.compute_log_likelihood(tolerance=0).isel(chain=1, draw=3), fit.data.outcomes
     for i in range(8):
-        brute = BruteForce(fit, fit._draws[1, 3], fit.data, i)
+        brute = BruteForce(fit, fit.fitted.draws[1, 3], fit.data, i)
         if outcomes is None:
             expected = {"joint": brute.weight.sum()}
         else:
@@ -48,7 +48,7 @@ influential = pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pa
 def test_arviz_needs_no_variable_name(gaussian_fit):
     fit = bjm.Fit(gaussian_fit.idata.copy())
     fit.compute_log_likelihood()
-    assert fit.idata["log_likelihood"]["joint"].shape == (*fit._draws.eigenvalue.shape[:2], 100)
+    assert fit.idata["log_likelihood"]["joint"].shape == (*fit.fitted.draws.eigenvalue.shape[:2], 100)
     ours = fit.loo()
     reliable = ours.pareto_k.to_numpy() < 0.5
     # The two differ only in how much of the weights' tail is smoothed.
@@ -64,18 +64,18 @@ def test_loo_agrees_with_a_real_refit(gaussian_model, gaussian_fit):
     terms, joint, event = fit.compute_log_likelihood(), fit.loo(), fit.loo(kind="event")
     # Of the subjects with reliable weights, the one for whom the in-sample value is furthest off.
     i = int(np.argmax(terms["event"].var(["chain", "draw"]).to_numpy() * (event.pareto_k.to_numpy() < 0.5)))
-    structure = fit._structure
+    structure = fit.fitted.structure
     knots = np.array(structure.event.spline.knots) * structure.event.follow_up
     rest = fit.data.subset(np.arange(100) != i)
     model = bjm.JointModel(rest, **gaussian_model._options | {"hazard_knots": knots})
     with warnings.catch_warnings(action="ignore", category=bjm.IdentifiabilityWarning):
         refit = model.sample(random_seed=1, log_likelihood=False, progressbar=False)
     held = subject_terms(
-        refit, fit.data.subset([i]), in_a_row(refit._draws), ["joint", "event"], tolerance=0, cores=1
+        refit, fit.data.subset([i]), in_a_row(refit.fitted.draws), ["joint", "event"], tolerance=0, cores=1
     )
 
     def error(values):
-        ratio = (values / values.mean()).reshape(refit._draws.eigenvalue.shape[:2])
+        ratio = (values / values.mean()).reshape(refit.fitted.draws.eigenvalue.shape[:2])
         return float(az.mcse(ratio))
 
     weights = np.exp(-terms["joint"][..., i].to_numpy())

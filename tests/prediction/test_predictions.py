@@ -35,7 +35,7 @@ def test_predictions_agree_with_brute_force(kind, start):
     table = fit.predict(data, times=[1, 7.5], **options)
     area = fit.predict_survival(data, times=[9], quantity="restricted_mean", **options)["estimate"]
     for i, row in table.iterrows():
-        brute = BruteForce(fit, fit._point, data, i)
+        brute = BruteForce(fit, fit.fitted.point, data, i)
         weight = brute.weight * brute.alive(start)
 
         def alive(time, brute=brute):
@@ -73,8 +73,8 @@ def test_smoothed_trajectory_agrees_with_brute_force(scale):
     data, design = fit.data.subset([0, 1]), cohort("several", 20, 1)[0].design
     table = fit.predict_trajectory(data, trajectory="use", times=[3.3], scale=scale, draws=DRAWS)
     for i in range(2):
-        brute = BruteForce(fit, fit._point, data, i)
-        score = brute.scores[:, 0] * fit._structure.score_unit[0]
+        brute = BruteForce(fit, fit.fitted.point, data, i)
+        score = brute.scores[:, 0] * fit.fitted.structure.score_unit[0]
         x = design.mean(3.3, trajectory="use") + score * design.eigenfunctions([3.3], trajectory="use")[0, 0]
         assert_mean(table["estimate"][i], brute.weight, x if scale == "link" else expit(x))
 
@@ -96,7 +96,7 @@ def test_event_time_draws_agree_with_brute_force(kind):
     assert ((imputed >= lowest) & (imputed <= right)).all()
     assert ((fresh > 1) & ((fresh <= 12) | np.isinf(fresh))).all()
     for i in np.flatnonzero(lowest < np.minimum(right, 12))[:6]:
-        brute, middle = BruteForce(fit, fit._point, fit.data, i), (lowest[i] + min(right[i], 12)) / 2
+        brute, middle = BruteForce(fit, fit.fitted.point, fit.data, i), (lowest[i] + min(right[i], 12)) / 2
         share = (
             brute.weight
             @ brute.outcome(lowest[i], middle)
@@ -133,7 +133,7 @@ def test_rule_after_the_last_follow_up():
     i = int(held["survival_12"].argmax())
     with pytest.warns(bjm.ExtrapolationWarning, match="keeps its last value"):
         carried = fit.predict(fit.data.subset([i]), times=[30], extrapolate=True, draws=DRAWS).iloc[0]
-    brute = BruteForce(fit, fit._point, fit.data, i)
+    brute = BruteForce(fit, fit.fitted.point, fit.data, i)
     assert 12 < carried["median"] < np.inf
     assert_mean(0.5, brute.weight, brute.alive(carried["median"]), slack=1e-4)
     assert_mean(carried["survival_30"], brute.weight, brute.alive(30))

@@ -6,7 +6,7 @@ from known_truth import KINDS, BruteForce, cohort, made_up_fit
 from scipy import stats
 
 import bayesjm as bjm
-from bayesjm.results.predictive import draw_prior
+from bayesjm.results.prediction.replicates import draw_prior
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -49,19 +49,19 @@ def test_late_entrants_are_replicated_as_survivors():
     entry, curves = fit.data.outcomes.entry, fit.data.curves["value"]
     group = fit.sample_posterior_predictive(draws=n, random_seed=1).isel(chain=0)
     assert (group["event_time"] > entry).all()
-    part = fit._structure.trajectories[0]
+    part = fit.fitted.structure.trajectories[0]
     for i in np.argsort(-entry)[:6]:
-        brute, row = BruteForce(fit, fit._point, fit.data, i), np.flatnonzero(curves.subject == i)[0]
+        brute, row = BruteForce(fit, fit.fitted.point, fit.data, i), np.flatnonzero(curves.subject == i)[0]
         weight = brute.prior * brute.alive(entry[i]) / (brute.prior @ brute.alive(entry[i]))
         share = brute.prior @ brute.alive(8) / (brute.prior @ brute.alive(entry[i]))
         assert stats.binomtest(int((group["event_time"][:, i] > 8).sum()), n, share).pvalue > 1e-4
-        coefficients = fit._point.mean[0] + fit._point.eigenvectors[0] @ (weight @ brute.scores)
+        coefficients = fit.fitted.point.mean[0] + fit.fitted.point.eigenvectors[0] @ (weight @ brute.scores)
         expected = part.centre + part.scale * part.design(curves.time[row]) @ coefficients
         assert stats.ttest_1samp(group["value"][:, row], expected).pvalue > 1e-4
 
 
 def test_prior_draws_have_the_stated_laws():
-    structure, rng = made_up_fit("late")._structure, np.random.default_rng(1)
+    structure, rng = made_up_fit("late").fitted.structure, np.random.default_rng(1)
     priors = bjm.Priors(
         mean_trend=bjm.Prior("Normal", sigma=5),
         eigenfunction_roughness=bjm.Prior("LogNormal", mu=3, sigma=1.5),
@@ -93,12 +93,12 @@ def test_prior_draws_have_the_stated_laws():
         assert stats.kstest(values.ravel(), cdf).pvalue > 1e-4
     assert np.allclose(drawn.eigenvectors[0].mT @ drawn.eigenvectors[0], np.eye(2))
 
-    r = draw_prior(made_up_fit("several")._structure, priors, rng, 1000)[0].correlation[:, 0, 1]
+    r = draw_prior(made_up_fit("several").fitted.structure, priors, rng, 1000)[0].correlation[:, 0, 1]
     assert stats.kstest(r / np.sqrt(1 - r**2), stats.t(4, 0, 0.7).cdf).pvalue > 1e-4
 
 
 def test_prior_draws_in_log_time_carry_the_inflation_factor():
-    structure = made_up_fit("late")._structure.with_information((2.0,))
+    structure = made_up_fit("late").fitted.structure.with_information((2.0,))
     in_time, in_log_time = (
         replace(
             structure, event=replace(structure.event, spline=replace(structure.event.spline, start=start))

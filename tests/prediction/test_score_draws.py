@@ -2,18 +2,18 @@ import numpy as np
 import pytest
 from known_truth import KINDS, BruteForce, made_up_fit
 
-from bayesjm.graph.observations import observe
-from bayesjm.results.scores import draw_scores, evenly_spaced
+from bayesjm.model.observations import observe
+from bayesjm.results.prediction.score_draws import draw_scores, evenly_spaced
 
 
 @pytest.mark.parametrize("event", [False, True])
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("no_components", "rounded")])
 def test_scores_follow_their_conditional_law(kind, event):
     fit, n = made_up_fit(kind, spread=0.15), 10_000
-    data, parameters = fit.data.subset(np.arange(5)), fit._draws[0, 0]
+    data, parameters = fit.data.subset(np.arange(5)), fit.fitted.draws[0, 0]
     # The proposals are tuned at the estimate, and have to serve a draw that is some way from it.
-    seen, rng = observe(fit._structure, data, event=event), np.random.default_rng(1)
-    drawn = draw_scores(fit._structure, seen, fit._point, evenly_spaced(parameters, n), rng)
+    seen, rng = observe(fit.fitted.structure, data, event=event), np.random.default_rng(1)
+    drawn = draw_scores(fit.fitted.structure, seen, fit.fitted.point, evenly_spaced(parameters, n), rng)
     for i in range(data.n_subjects):
         brute = BruteForce(fit, parameters, data, i)
         weight = brute.weight
@@ -32,6 +32,11 @@ def test_scores_follow_their_conditional_law(kind, event):
 @pytest.mark.parametrize(("kind", "p"), [("bernoulli", 2), ("no_components", 0)])
 def test_leading_axes_are_kept(kind, p):
     fit, rng = made_up_fit(kind), np.random.default_rng(1)
-    seen = observe(fit._structure, fit.data)
-    assert draw_scores(fit._structure, seen, fit._point, fit._draws, rng).shape == (2, 40, p, 60)
-    assert draw_scores(fit._structure, seen, fit._point, fit._point, rng).shape == (p, 60)
+    seen = observe(fit.fitted.structure, fit.data)
+    assert draw_scores(fit.fitted.structure, seen, fit.fitted.point, fit.fitted.draws, rng).shape == (
+        2,
+        40,
+        p,
+        60,
+    )
+    assert draw_scores(fit.fitted.structure, seen, fit.fitted.point, fit.fitted.point, rng).shape == (p, 60)

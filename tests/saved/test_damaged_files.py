@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesjm as bjm
-from bayesjm.results import storage
+from bayesjm.results.saving import storage
 
 pytestmark = pytest.mark.xdist_group("damaged files")
 PATH = Path(__file__).with_name("format_1_mcem.nc")

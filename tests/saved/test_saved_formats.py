@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesjm as bjm
-from bayesjm.results.storage import FORMAT_VERSION
+from bayesjm.results.saving.storage import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
 METHODS = ("nuts", "mcem")

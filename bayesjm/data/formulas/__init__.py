@@ -1,0 +1,1 @@
+"""Covariate formulas, and the matrices that they give."""

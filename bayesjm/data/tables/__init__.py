@@ -1,0 +1,1 @@
+"""From the trajectories' and subjects' tables to checked arrays."""

@@ -1,0 +1,1 @@
+"""Files in, as tables of checked cells; and files out, whole or not at all."""

@@ -1,0 +1,1 @@
+"""Independent jobs on local cores or a cluster, with checkpoints and progress bars."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: Monte Carlo EM, its quick approximations and the paper's comparators."""

@@ -1,0 +1,1 @@
+"""The event's law, which all that needs a hazard or a survival curve asks."""

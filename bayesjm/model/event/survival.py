@@ -1,0 +1,143 @@
+"""The event's law at any time, under many draws at once: survival, areas, quantiles and event times."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import exprel
+
+from bayesjm.model.arrays import batches
+from bayesjm.model.event.baseline import integrate, invert_cumulative
+from bayesjm.model.structure import Event
+
+QUANTITIES = ("survival", "risk", "restricted_mean")
+
+
+def event_time(
+    inverse: Callable[[np.ndarray], np.ndarray],
+    relative: np.ndarray,
+    spent: np.ndarray,
+    before: np.ndarray | float = 0,
+) -> np.ndarray:
+    """Give the time by which a subject has ``spent`` so much hazard since Λ_0 was ``before``.
+
+    ``inverse`` undoes Λ_0. With a standard exponential ``spent`` this is a draw of the event's time.
+    """
+    with np.errstate(divide="ignore", over="ignore"):
+        return inverse(before + spent / relative)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Draws of the baseline hazard, on the user's clock.
+
+    After the last follow-up the hazard keeps its last value if ``extrapolate`` is set, and is 0 if not.
+    """
+
+    event: Event
+    hazard: np.ndarray
+    extrapolate: bool
+
+    @property
+    def end(self) -> float:
+        """The time after which no event is predicted."""
+        return np.inf if self.extrapolate else self.event.follow_up
+
+    def between(self, lower: np.ndarray, upper: np.ndarray | float, stratum: np.ndarray) -> np.ndarray:
+        """Give ∫λ_0 over (lower, upper], by draw and subject; it is 0 where upper comes first."""
+        if np.ndim(upper) == 0 and len(lower) > self.event.spline.n_strata and not lower.any():
+            strata = np.arange(self.event.spline.n_strata)
+            return self.between(np.zeros(len(strata)), upper, strata)[..., stratum]
+        lower, upper = (
+            np.minimum(each, self.end) / self.event.follow_up for each in (lower, np.maximum(lower, upper))
+        )
+        return integrate(self.event.spline.spans(lower, upper, stratum), self.hazard)[0]
+
+    @cached_property
+    def table(self) -> tuple[np.ndarray, np.ndarray]:
+        """A fine grid of times, and Λ_0 on it by stratum, time and draw."""
+        spline = self.event.spline
+        later = np.geomspace(1, 1e12, 560 if self.extrapolate else 0)
+        grid = np.unique(np.r_[spline.edges, np.linspace(0, 1, 241), np.geomspace(1e-8, 1, 230), later])
+        totals = np.empty((spline.n_strata, len(grid), len(self.hazard)))
+        for k in range(spline.n_strata):
+            spans = spline.spans(np.zeros(()), grid, k)
+            for batch in batches(len(self.hazard), len(grid)):
+                totals[k, :, batch] = integrate(spans, self.hazard[batch])[0].T
+        return grid * self.event.follow_up, totals
+
+
+@dataclass(frozen=True)
+class Survival:
+    """Some subjects' survival curves, given that each is event-free at its ``start``.
+
+    ``relative`` holds their relative hazards, by draw and subject.
+    """
+
+    baseline: Baseline
+    relative: np.ndarray
+    stratum: np.ndarray
+    start: np.ndarray
+
+    def values(self, quantity: str, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each time's position, with one of `QUANTITIES` there by draw and subject."""
+        if quantity == "restricted_mean":
+            yield from self._areas(times)
+            return
+        for k, time in enumerate(times):
+            total = self.baseline.between(self.start, time, self.stratum) * self.relative
+            yield k, np.exp(-total) if quantity == "survival" else -np.expm1(-total)
+
+    def draw(self, rng: np.random.Generator, right: np.ndarray | float = np.inf) -> np.ndarray:
+        """Draw event times in (start, right]."""
+        baseline, event, closed = self.baseline, self.baseline.event, np.isfinite(right)
+        within = (
+            baseline.between(self.start, np.where(closed, right, self.start), self.stratum) * self.relative
+        )
+        spent = -np.log1p(-rng.random(self.relative.shape) * np.where(closed, -np.expm1(-within), 1))
+        before = baseline.between(np.zeros(len(self.start)), self.start, self.stratum)
+        inverse = partial(invert_cumulative, event.spline, baseline.hazard, stratum=self.stratum)
+        time = event_time(inverse, self.relative, spent, before) * event.follow_up
+        # Rounding alone can put a time outside its interval.
+        time = np.clip(time, np.nextafter(self.start, right), right)
+        return np.where(time > baseline.end, np.inf, time)
+
+    def _areas(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Integrate the curves, taking the hazard as constant between the points of a fine grid."""
+        event, last = self.baseline.event, times.max(initial=0)
+        shares = np.r_[np.linspace(0, 1, 65), np.geomspace(1e-4, 0.25, 36)]
+        reach = min(last, event.follow_up)
+        grid = np.unique(np.r_[shares * reach, times])
+        alive, area, before = np.ones_like(self.relative), np.zeros_like(self.relative), self.start
+        for time in grid:
+            after = np.maximum(self.start, time)
+            total = self.baseline.between(before, after, self.stratum) * self.relative
+            area += alive * exprel(-total) * (after - before)
+            alive, before = alive * np.exp(-total), after
+            for k in np.flatnonzero(times == time):
+                yield int(k), area + np.minimum(self.start, time)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        """Give the time at which each subject's mean curve falls to 1 − probability, or inf."""
+        grid, totals = self.baseline.table
+        relative = np.ascontiguousarray(self.relative.T)
+        spent = self.baseline.between(np.zeros(len(self.start)), self.start, self.stratum).T.copy()
+
+        def survival(index: np.ndarray) -> np.ndarray:
+            return np.exp(np.minimum(spent - totals[self.stratum, index], 0) * relative).mean(axis=1)
+
+        low, high = np.zeros(len(relative), int), np.full(len(relative), len(grid) - 1)
+        above, below = np.ones(len(relative)), survival(high)
+        reached = below <= 1 - probability
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            value = survival(middle)
+            early = value > 1 - probability
+            low, above = np.where(early, middle, low), np.where(early, value, above)
+            high, below = np.where(early, high, middle), np.where(early, below, value)
+        begin = np.maximum(grid[low], self.start)
+        # Within one step of the grid the curve is taken as exponential.
+        fall = np.log(above / np.maximum(below, 1e-300))
+        share = np.divide(np.log(above / (1 - probability)), fall, np.zeros(len(fall)), where=reached)
+        return np.where(reached, begin + share * (grid[high] - begin), np.inf)

@@ -1,0 +1,1 @@
+"""The model as PyTensor and PyMC graphs."""

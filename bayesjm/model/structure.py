@@ -1,0 +1,242 @@
+"""What a model fixes before fitting: families, bases, knots, covariate coding and units."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bayesjm.data.formulas.design import Design, Levels
+from bayesjm.errors import InputError, unknown_name
+from bayesjm.model.parts.families import FAMILIES
+from bayesjm.model.parts.family import Family
+from bayesjm.model.parts.hazard_effect import EFFECTS, HazardEffect
+from bayesjm.model.parts.plugin import Parameter, Plugin, class_named
+from bayesjm.model.splines.basis import Basis, orthonormal_basis
+from bayesjm.model.splines.hazard import HazardSpline
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One trajectory's part of the model.
+
+    Fitting sees the window as [0, 1], and the values as (value − centre) / scale. ``information`` is
+    what an average subject's values say about a score, which the prior on β needs; see `log_inflation`.
+    """
+
+    name: str
+    family: Family
+    window: tuple[float, float]
+    n_basis: int
+    n_components: int
+    centre: float
+    scale: float
+    information: float | None = None
+
+    @property
+    def basis(self) -> Basis:
+        """The orthonormal basis on [0, 1]."""
+        return orthonormal_basis(self.n_basis)
+
+    @property
+    def length(self) -> float:
+        """The window's length in the user's unit."""
+        return self.window[1] - self.window[0]
+
+    @property
+    def score_unit(self) -> float:
+        """What turns a standardised score into one whose eigenfunction has ∫ψ² dt = 1."""
+        return self.scale * float(np.sqrt(self.length))
+
+    def expected(self, curve: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
+        """Give the mean of a value from the latent curve, both in the user's unit, along a last axis."""
+        standard = self.family.expected(
+            (curve - self.centre) / self.scale, self.family.own_values(nuisance, 1)
+        )
+        return self.centre + self.scale * standard
+
+    def design(self, time: np.ndarray) -> np.ndarray:
+        """Evaluate the basis at times in the user's unit."""
+        return self.basis((np.asarray(time, float) - self.window[0]) / self.length)
+
+
+@dataclass(frozen=True)
+class Event:
+    """The event's part of the model.
+
+    Fitting sees time / ``follow_up``, and the covariates as (column − centre) / scale. ``contrasts`` holds
+    the rows of `whitening`; with ``whitened_prior`` the prior for η is stated on that scale. Each of the
+    further ``effects`` comes with the coding of its columns.
+    """
+
+    spline: HazardSpline
+    follow_up: float
+    resolution: float | None
+    design: Design
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+    strata: Levels | None
+    contrasts: tuple[tuple[float, ...], ...] = ()
+    whitened_prior: bool = False
+    effects: tuple[tuple[HazardEffect, Design], ...] = ()
+
+    @property
+    def effect_parameters(self) -> list[Parameter]:
+        """What the further effects estimate."""
+        return [parameter for effect, _ in self.effects for parameter in effect.parameters]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the subjects table that the hazard reads."""
+        readers = [self.design, *(design for _, design in self.effects), self.strata]
+        return list(dict.fromkeys(column for each in readers if each for column in each.columns))
+
+    @property
+    def whitening(self) -> np.ndarray:
+        """The map to η from effects of a standard size; see `bayesjm.model.parts.whitening`."""
+        return np.array(self.contrasts) if self.contrasts else np.eye(len(self.scale))
+
+    @property
+    def from_prior_scale(self) -> np.ndarray:
+        """The map to η from the numbers that its prior is stated for."""
+        return self.whitening if self.whitened_prior else np.eye(len(self.scale))
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A model's trajectories and its event; either may be absent."""
+
+    trajectories: tuple[Trajectory, ...]
+    event: Event | None
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The position of each component's trajectory."""
+        sizes = [part.n_components for part in self.trajectories]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @property
+    def n_components(self) -> int:
+        """p, over all trajectories."""
+        return len(self.owner)
+
+    @property
+    def component_counts(self) -> int | dict[str, int]:
+        """p, or each trajectory's share of it by name if there are several."""
+        counts = {part.name: part.n_components for part in self.trajectories}
+        return counts if len(counts) > 1 else self.n_components
+
+    @property
+    def component_slices(self) -> list[slice]:
+        """Where each trajectory's components lie among the p."""
+        ends = np.cumsum([0] + [part.n_components for part in self.trajectories]).tolist()
+        return [slice(ends[i], ends[i + 1]) for i in range(len(self.trajectories))]
+
+    @property
+    def component_names(self) -> list[str]:
+        """``1``, ``2``, …, or ``name:1``, … when there are several trajectories."""
+        several = len(self.trajectories) > 1
+        return [
+            f"{part.name}:{k + 1}" if several else str(k + 1)
+            for part in self.trajectories
+            for k in range(part.n_components)
+        ]
+
+    @property
+    def score_unit(self) -> np.ndarray:
+        """`Trajectory.score_unit` for each component."""
+        return np.array([part.score_unit for part in self.trajectories])[self.owner]
+
+    @property
+    def score_information(self) -> np.ndarray:
+        """`Trajectory.information` for each component; 0 where it is not known."""
+        return np.array([part.information or 0.0 for part in self.trajectories])[self.owner]
+
+    @property
+    def correlated_pairs(self) -> tuple[np.ndarray, ...]:
+        """Rows and columns, below the diagonal, of the correlations between trajectories' scores."""
+        return np.nonzero(self.owner[:, None] > self.owner)
+
+    def suffix(self, index: int) -> str:
+        """Give what tells one trajectory's variables from another's: nothing, or ``_1``, ``_2``, …."""
+        return f"_{index + 1}" if len(self.trajectories) > 1 else ""
+
+    def trajectory_index(self, name: str | None) -> int:
+        """Find a trajectory by its name, which a lone one does not need."""
+        names = [part.name for part in self.trajectories]
+        if not names:
+            raise InputError("This model has no trajectory.")
+        if name is None and len(names) > 1:
+            raise InputError(
+                f"This model has several trajectories; choose one with trajectory=: {', '.join(names)}."
+            )
+        if name is not None and name not in names:
+            raise unknown_name("trajectory", name, names)
+        return 0 if name is None else names.index(name)
+
+    @property
+    def plugins(self) -> list[Plugin]:
+        """Its families and further effects."""
+        return [
+            *(part.family for part in self.trajectories),
+            *(each for each, _ in (self.event.effects if self.event else ())),
+        ]
+
+    def code_keys(self) -> list[str]:
+        """Tell the formulas of its `plugins` from any others."""
+        return [each.code_key() for each in self.plugins]
+
+    def with_components(self, counts: tuple[int, ...]) -> Self:
+        """Give the same structure with other numbers of components."""
+        parts = zip(self.trajectories, counts, strict=True)
+        return replace(self, trajectories=tuple(replace(part, n_components=n) for part, n in parts))
+
+    def with_information(self, information: tuple[float, ...]) -> Self:
+        """Give the same structure with each trajectory's ``information`` known."""
+        parts = zip(self.trajectories, information, strict=True)
+        return replace(self, trajectories=tuple(replace(part, information=each) for part, each in parts))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the structure in plain values, for JSON."""
+        described = None
+        if event := self.event:
+            described = vars(event) | {
+                "spline": asdict(event.spline),
+                "design": event.design.to_dict(),
+                "strata": None if event.strata is None else event.strata.to_dict(),
+                "effects": [[effect.name, design.to_dict()] for effect, design in event.effects],
+            }
+        parts = [vars(part) | {"family_name": part.family.name} for part in self.trajectories]
+        return {"trajectories": [_without(part, "family") for part in parts], "event": described}
+
+    @classmethod
+    def from_dict(cls, described: dict[str, Any], parts: Sequence[Any] = ()) -> Self:
+        """Undo `to_dict`; ``parts`` holds the classes of any families and effects that bayesjm lacks."""
+        event, known = None, [*FAMILIES.values(), *EFFECTS, *parts]
+        if stored := described["event"]:
+            effects = [(name, Design.from_dict(design)) for name, design in stored.get("effects", ())]
+            rebuilt: dict[str, Any] = {
+                "spline": HazardSpline(**_with_tuples(stored["spline"])),
+                "design": Design.from_dict(stored["design"]),
+                "strata": stored["strata"] and Levels.from_dict(stored["strata"]),
+                "contrasts": tuple(map(tuple, stored.get("contrasts", ()))),
+                "effects": tuple(
+                    (class_named(HazardEffect, "effect", name, known)(str(design.formula)), design)
+                    for name, design in effects
+                ),
+            }
+            event = Event(**_with_tuples(stored) | rebuilt)
+        trajectories = [
+            _without(part, "family_name")
+            | {"family": class_named(Family, "family", part["family_name"], known)()}
+            for part in described["trajectories"]
+        ]
+        return cls(tuple(Trajectory(**_with_tuples(part)) for part in trajectories), event)
+
+
+def _without(stored: dict[str, Any], key: str) -> dict[str, Any]:
+    return {name: value for name, value in stored.items() if name != key}
+
+
+def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}

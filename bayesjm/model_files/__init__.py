@@ -1,0 +1,1 @@
+"""Analyses written as TOML files."""

@@ -1,0 +1,1 @@
+"""Ways to ask whether a fitted model describes its data."""

@@ -1,0 +1,1 @@
+"""Each subject's log-likelihood, and leave-one-out cross-validation."""

@@ -1,0 +1,157 @@
+"""The group ``log_likelihood``, and leave-one-subject-out cross-validation from it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+from joblib import cpu_count
+from threadpoolctl import threadpool_limits
+
+from bayesjm.checking import whole_number
+from bayesjm.data import JointData
+from bayesjm.data.order import id_order
+from bayesjm.errors import InputError, unknown_name
+from bayesjm.model.arrays import batches
+from bayesjm.model.event.law import EventLaw
+from bayesjm.model.observations import observe
+from bayesjm.model.parameters import Parameters
+from bayesjm.results import tree
+from bayesjm.results.loo.marginal import subject_logp
+from bayesjm.results.prediction.score_draws import in_a_row
+from bayesjm.results.prediction.subjects import censored_at, require_event
+from bayesjm.results.record import Record
+
+if TYPE_CHECKING:
+    from arviz_stats.utils import ELPDData
+
+#: ArviZ wants one variable in ``log_likelihood``, so each kind has a group of its own.
+GROUPS = {"joint": "log_likelihood", "event": "log_likelihood_event"}
+TOLERANCE = 0.03
+
+
+def compute_log_likelihood(
+    fit: Record,
+    *,
+    kinds: str | Sequence[str] = ("joint", "event"),
+    tolerance: float = TOLERANCE,
+    cores: int | None = None,
+) -> xr.Dataset:
+    """Add each subject's log-likelihood under every draw to ``idata``, with the scores integrated out.
+
+    Parameters
+    ----------
+    kinds : str or sequence of str
+        ``joint`` is log p(trajectories, event | covariates), kept in the group ``log_likelihood``.
+        ``event`` is log p(event | trajectories, covariates), kept in ``log_likelihood_event``; FPCA
+        alone has none. Both are in the user's units, and given no event before entry.
+    tolerance : float
+        The root-mean-square error allowed in a subject's integral, for speed. With 0, every draw gets
+        the full adaptive quadrature.
+    cores : int, optional
+        Threads; by default one for each core. The result does not depend on it.
+
+    Returns
+    -------
+    Dataset
+        A variable for each kind, by chain, draw and subject. In ``idata``, and in `loo`, the subjects are
+        in the order of their ids, so that fits of the same subjects compare whatever their files' order.
+    """
+    wanted = [kinds] if isinstance(kinds, str) else list(kinds)
+    for kind in wanted:
+        if kind not in GROUPS:
+            raise unknown_name("kind", kind, GROUPS)
+    if not wanted or not tolerance >= 0:
+        raise InputError("Give at least one kind, and a tolerance of 0 or more.")
+    if "joint" not in wanted:
+        require_event(fit.fitted.structure, "the event's log-likelihood")
+    cores = int(cpu_count()) if cores is None else whole_number("cores", cores)
+    terms = subject_terms(fit, fit.data, in_a_row(fit.fitted.draws), wanted, tolerance=tolerance, cores=cores)
+    shape = (*fit.fitted.draws.eigenvalue.shape[:2], -1)
+    variables = {kind: (["subject"], values.reshape(shape)) for kind, values in terms.items()}
+    found = tree.sampled(variables, {"subject": tree.labels(fit.data.ids)})
+    for kind in terms:
+        fit.idata[GROUPS[kind]] = xr.DataTree(_by_id(found[[kind]]))
+    return found
+
+
+def _by_id(group: xr.Dataset) -> xr.Dataset:
+    """Put the subjects in the order of their ids, since ``arviz.compare`` pairs them by position."""
+    order = id_order(group["subject"].to_numpy())
+    return group if (np.diff(order) > 0).all() else group.isel(subject=order)
+
+
+def subject_terms(
+    fit: Record, data: JointData, draws: Parameters, kinds: Sequence[str], *, tolerance: float, cores: int
+) -> dict[str, np.ndarray]:
+    """Give each kind that the model has, by draw and subject, for any subjects with outcomes."""
+    structure, terms = fit.fitted.structure, {}
+    with threadpool_limits(1):
+        whole = subject_logp(structure, data, fit.fitted.point, draws, tolerance=tolerance, cores=cores)
+        if structure.event is None or data.outcomes is None:
+            return {"joint": whole}
+        entry = data.outcomes.entry
+        if "event" in kinds:
+            # What is given: the trajectories, and having reached entry without an event.
+            given = JointData.from_arrays(data.ids, data.curves, censored_at(entry), data.table)
+            known = structure if entry.any() or not structure.trajectories else replace(structure, event=None)
+            terms["event"] = subject_logp(
+                known, given, fit.fitted.point, draws, tolerance=tolerance, cores=cores
+            )
+            np.subtract(whole, terms["event"], out=terms["event"])
+        if "joint" in kinds:
+            if entry.any() and (event := observe(replace(structure, trajectories=()), data).event):
+                for batch in batches(len(whole), 20 * data.n_subjects):
+                    whole[batch] += EventLaw(event, draws[batch]).entry_logp()
+            terms["joint"] = whole
+    return {kind: terms[kind] for kind in GROUPS if kind in terms}
+
+
+def loo(fit: Record, *, kind: str = "joint", pointwise: bool = True) -> "ELPDData":
+    """Estimate how well each subject is predicted when left out, by Pareto-smoothed importance sampling.
+
+    Parameters
+    ----------
+    kind : {"joint", "event"}
+        What is predicted: all of the subject's data, as ``arviz.loo(fit.idata)`` does, or their event from
+        their trajectory. The whole subject is left out in both. Only ``event`` can compare models with
+        different trajectories, or with none.
+    pointwise : bool
+        Whether to keep each subject's term, which ``arviz.compare`` needs.
+
+    Returns
+    -------
+    arviz.ELPDData
+    """
+    import arviz_stats
+
+    if kind not in GROUPS:
+        raise unknown_name("kind", kind, GROUPS)
+    if kind == "event":
+        require_event(fit.fitted.structure, 'loo(kind="event")')
+    if fit.method in ("two-stage", "raw-pca"):
+        raise InputError(
+            f"The draws of a {fit.method} fit do not approximate the joint model's posterior, so loo does "
+            "not apply to it. Use bayesjm.cross_validate."
+        )
+    if missing := [each for each in ("joint", kind) if GROUPS[each] not in fit.idata.children]:
+        compute_log_likelihood(fit, kinds=missing)
+    joint, target = (_by_id(fit.idata[GROUPS[each]].to_dataset())[each] for each in ("joint", kind))
+    # The joint term is what the subject added to the posterior, so it gives the weights for either kind.
+    efficiency = _relative_efficiency(fit)
+    log_weights, pareto_k = joint.azstats.psislw(r_eff=efficiency, dim=list(tree.SAMPLE))
+    return arviz_stats.loo(
+        xr.DataTree.from_dict({"log_likelihood": target.to_dataset()}),
+        pointwise=pointwise,
+        reff=efficiency,
+        log_weights=log_weights,
+        pareto_k=pareto_k,
+    )
+
+
+def _relative_efficiency(fit: Record) -> float:
+    """Give the typical effective sample size per draw, which sets how much of the tail is smoothed."""
+    if fit.method != "nuts":
+        return 1.0
+    return float(fit.tables["summary"]["ess_bulk"].median() / np.prod(fit.fitted.draws.eigenvalue.shape[:2]))

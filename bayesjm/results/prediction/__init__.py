@@ -1,0 +1,1 @@
+"""Predictions and replicates from a fit."""

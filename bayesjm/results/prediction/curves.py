@@ -1,0 +1,259 @@
+"""Predict new subjects' events and curves from their trajectories and covariates."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesjm.checking import Seed, times_within
+from bayesjm.data import JointData
+from bayesjm.data.per_subject import PerSubject
+from bayesjm.errors import InputError, unknown_name
+from bayesjm.files.reading import Source
+from bayesjm.limits import check_limit
+from bayesjm.model import quantities
+from bayesjm.model.event.survival import QUANTITIES, Baseline, Survival
+from bayesjm.model.observations import predictors
+from bayesjm.results.prediction.extrapolation import strata_of, warn_past_follow_up
+from bayesjm.results.prediction.score_draws import relative_hazards
+from bayesjm.results.prediction.subjects import (
+    NewTrajectories,
+    Subjects,
+    censored_at,
+    checked_times,
+    event_free_times,
+    read_subjects,
+    require_event,
+)
+from bayesjm.results.record import Record
+from bayesjm.results.summary import tail_probabilities
+
+
+def predict(
+    fit: Record,
+    trajectories: NewTrajectories = None,
+    subjects: Source | None = None,
+    *,
+    times: ArrayLike = (),
+    event_free_until: PerSubject | None = None,
+    level: float = 0.95,
+    extrapolate: bool = False,
+    draws: int = 1000,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Predict each subject's event time, and the chance of being event-free at given times.
+
+    Only trajectories and covariates are used, never outcomes.
+
+    Parameters
+    ----------
+    trajectories : DataFrame, path, dict of them or JointData, optional
+        Read as the fitted table was. A subject may have any part of a trajectory, or none.
+    subjects : DataFrame or path, optional
+        The covariates. With neither table, the fitted subjects are predicted.
+    times : array_like
+        The horizons, on the event clock.
+    event_free_until : float, str, array_like, Series or dict, optional
+        Condition on no event up to this time: one for all, the name of a column of ``subjects`` (such as
+        ``"left"``), values labelled by id, or values in the subjects' order.
+    level : float
+        The probability of every interval.
+    extrapolate : bool
+        By default nothing is claimed after the last follow-up: an event that has not come by then is at
+        ``inf``, and later survival keeps its last value, with a lower bound of 0. If true, the hazard
+        keeps its last value instead. Either way, a later horizon raises an `ExtrapolationWarning`.
+    draws : int
+        How many draws of the parameters and scores are averaged.
+    random_seed : int or Generator, optional
+        The random numbers only serve to integrate, so without a seed a fixed one is used.
+
+    Returns
+    -------
+    DataFrame
+        ``id, median, lower, upper`` for the event time, then ``survival_14, survival_14_lower,
+        survival_14_upper`` and so on. The first is the predictive probability. The band is for the
+        subject's own curve, and covers what is unknown about both the parameters and their scores.
+    """
+    event, tails = require_event(fit.fitted.structure, "predict"), tail_probabilities(level)
+    horizons = pd.unique(checked_times("times", times))
+    data = read_subjects(fit, trajectories, subjects)
+    start = event_free_times(data, event_free_until)
+    points, bands = np.empty((3, data.n_subjects)), _empty_bands(horizons, data)
+    for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
+        points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
+        bands[..., block] = _bands(curves, "survival", horizons, tails)
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start, points)
+    columns = {"id": data.ids, "median": points[0], "lower": points[1], "upper": points[2]}
+    for time, band in zip(horizons, bands, strict=True):
+        name = f"survival_{time_label(time)}"
+        columns |= {name: band[0], f"{name}_lower": band[1], f"{name}_upper": band[2]}
+    return pd.DataFrame(columns)
+
+
+def predict_survival(
+    fit: Record,
+    trajectories: NewTrajectories = None,
+    subjects: Source | None = None,
+    *,
+    times: ArrayLike | None = None,
+    quantity: str = "survival",
+    event_free_until: PerSubject | None = None,
+    level: float = 0.95,
+    extrapolate: bool = False,
+    draws: int = 1000,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Predict each subject's survival curve, risk or restricted mean time, with a pointwise band.
+
+    Parameters
+    ----------
+    trajectories, subjects, event_free_until, level, extrapolate, draws, random_seed
+        As in `predict`.
+    times : array_like, optional
+        By default 101 even steps over the follow-up.
+    quantity : {"survival", "risk", "restricted_mean"}
+        P(T > t), P(T ≤ t), or the expected event-free time up to t, E[min(T, t)].
+
+    Returns
+    -------
+    DataFrame
+        ``id, time, estimate, lower, upper``.
+    """
+    event, tails = require_event(fit.fitted.structure, "predict_survival"), tail_probabilities(level)
+    if quantity not in QUANTITIES:
+        raise unknown_name("quantity", quantity, QUANTITIES)
+    horizons = np.linspace(0, event.follow_up, 101) if times is None else checked_times("times", times)
+    data = read_subjects(fit, trajectories, subjects)
+    start = event_free_times(data, event_free_until)
+    bands = _empty_bands(horizons, data)
+    for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
+        bands[..., block] = _bands(curves, quantity, horizons, tails)
+    warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start)
+    return _long_table(data.ids, horizons, bands)
+
+
+def predict_trajectory(
+    fit: Record,
+    trajectories: NewTrajectories = None,
+    subjects: Source | None = None,
+    *,
+    trajectory: str | None = None,
+    times: ArrayLike | None = None,
+    scale: str = "response",
+    event_free_until: PerSubject | None = None,
+    level: float = 0.95,
+    draws: int = 1000,
+    random_seed: Seed = None,
+) -> pd.DataFrame:
+    """Give each subject's smoothed trajectory, with a pointwise band that leaves out the noise.
+
+    Parameters
+    ----------
+    trajectories, subjects, event_free_until, level, draws, random_seed
+        As in `predict`. Covariates are needed only with ``event_free_until``.
+    trajectory : str, optional
+        Which one, if there are several. All of a subject's trajectories inform it.
+    times : array_like, optional
+        Within the window; by default an even grid.
+    scale : {"response", "link"}
+        The expected value (for the binomial family, per trial), or the latent curve X(t).
+
+    Returns
+    -------
+    DataFrame
+        ``id, time, estimate, lower, upper``.
+    """
+    structure, index, tails = (
+        fit.fitted.structure,
+        fit.fitted.structure.trajectory_index(trajectory),
+        tail_probabilities(level),
+    )
+    part = structure.trajectories[index]
+    if scale not in ("response", "link"):
+        raise unknown_name("scale", scale, ("response", "link"))
+    grid = times_within(times, quantities.trajectory_grid(structure, index), part.window)
+    data, known = read_subjects(fit, trajectories, subjects), None
+    if event_free_until is not None:
+        event = require_event(structure, "event_free_until")
+        known = censored_at(np.minimum(event_free_times(data, event_free_until), event.follow_up))
+    cohort = Subjects.of(fit, data, draws, known)
+    check_limit("numbers", draws * len(grid) * part.n_components, "draws × times")
+    design, bands = part.design(grid), _empty_bands(grid, data)
+    means, functions = cohort.draws.mean[index] @ design.T, design @ cohort.draws.loadings(index)
+    for block, scores in cohort.scores(random_seed, common=True):
+        for k in range(len(grid)):
+            latent = means[:, k, None] + np.einsum("sp,spn->sn", functions[:, k], scores)
+            latent = part.centre + part.scale * latent
+            values = part.expected(latent, cohort.draws.nuisance[index]) if scale == "response" else latent
+            bands[k, :, block] = band(values, tails)
+    return _long_table(data.ids, grid, bands)
+
+
+def survival_blocks(
+    fit: Record,
+    data: JointData,
+    start: np.ndarray,
+    extrapolate: bool,
+    draws: int,
+    seed: Seed,
+    *,
+    common: bool = True,
+) -> Iterator[tuple[slice, Survival]]:
+    """Yield blocks of subjects with their curves, given their trajectories and no event up to ``start``."""
+    event = require_event(fit.fitted.structure, "a survival curve")
+    subjects = predictors(event, data.table, data.ids)
+    known = censored_at(start if extrapolate else np.minimum(start, event.follow_up))
+    cohort = Subjects.of(fit, data, draws, known)
+    baseline = baseline_of(cohort, extrapolate)
+    for block, scores in cohort.scores(seed, common=common):
+        relative = relative_hazards(fit.info, subjects.of(block), cohort.draws, scores)
+        yield block, Survival(baseline, relative, subjects.stratum[block], start[block])
+
+
+def baseline_of(cohort: Subjects, extrapolate: bool) -> Baseline:
+    """Give the baseline hazard under a cohort's draws."""
+    if extrapolate not in (True, False):
+        raise InputError(f"extrapolate must be true or false, not {extrapolate!r}.")
+    return Baseline(require_event(cohort.structure, "a hazard"), cohort.draws.hazard, extrapolate)
+
+
+def time_label(time: float) -> str:
+    """Write a time for a column's name, in the fewest digits that tell it from any other."""
+    return np.format_float_positional(time + 0.0, trim="-")
+
+
+def band(values: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
+    """Give the mean and two quantiles over the first axis."""
+    # Sorting is several times faster than the selection in `np.quantile`.
+    ordered = np.sort(values.T, axis=-1).T
+    position = np.array(tails) * (len(values) - 1)
+    below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
+    return np.vstack([values.mean(axis=0), below + (position % 1)[:, None] * (above - below)])
+
+
+def _empty_bands(times: np.ndarray, data: JointData) -> np.ndarray:
+    check_limit("numbers", 3 * len(times) * data.n_subjects, "times × subjects")
+    return np.empty((len(times), 3, data.n_subjects))
+
+
+def _bands(curves: Survival, quantity: str, times: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
+    bands = np.empty((len(times), 3, len(curves.start)))
+    for k, values in curves.values(quantity, times):
+        bands[k] = band(values, tails)
+    # Where nothing is claimed, the band reaches to the worst case: every event straight after follow-up.
+    seen = np.maximum(curves.start, curves.baseline.end * (1 + 1e-9))
+    unseen = times[:, None] > seen
+    if quantity == "survival":
+        bands[:, 1][unseen] = 0
+    elif quantity == "risk":
+        bands[:, 2][unseen] = 1
+    elif unseen.any():
+        [(_, area)] = curves.values(quantity, np.array([curves.baseline.end]))
+        bands[:, 1] = np.where(unseen, np.maximum(band(area, tails)[1], curves.start), bands[:, 1])
+    return bands
+
+
+def _long_table(ids: np.ndarray, times: np.ndarray, bands: np.ndarray) -> pd.DataFrame:
+    columns = {name: bands[:, k].T.ravel() for k, name in enumerate(("estimate", "lower", "upper"))}
+    return pd.DataFrame({"id": np.repeat(ids, len(times)), "time": np.tile(times, len(ids))} | columns)

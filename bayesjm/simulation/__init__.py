@@ -1,0 +1,1 @@
+"""Designs whose truth is known, and cohorts drawn from them."""

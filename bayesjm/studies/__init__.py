@@ -1,0 +1,1 @@
+"""Replicate a design, and judge methods against its truth."""
