@@ -131,7 +131,7 @@ class JointModel:
         """
         self._refuse_additions(purpose)
         if self._graph and (changed := self._graph.changed_data()):
-            raise InputError(f"{purpose} cannot use data set on pymc_model: {name_some(changed)}.")
+            raise InputError(f"{purpose} cannot use data set on the graph: {name_some(changed)}.")
         return self._structure, self._options
 
     @property
@@ -190,8 +190,8 @@ class JointModel:
     def _refuse_additions(self, method: str) -> None:
         if self._graph and (names := self._graph.added_names()):
             raise InputError(
-                f"{method} cannot use what was added to pymc_model: {name_some(names)}. Use sample(), or build "
-                "the model again without it."
+                f"{method} cannot use what was added to pymc_model: {name_some(names)}. Use sample(), or "
+                "build the model again without it."
             )
 
     def _fitting(self, method: str, *options: Any) -> Fitting:

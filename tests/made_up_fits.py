@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from study_designs import observed
 
 import bayesjm as bjm
 from bayesjm.inference.estimate import Estimate
@@ -63,8 +64,8 @@ def true_parameters(structure, design):
         mean.append(inverse @ (design.mean(time, trajectory=part.name) - part.centre) / part.scale)
         functions = design.eigenfunctions(time, trajectory=part.name)
         eigenvectors.append(inverse @ functions.reshape(len(time), -1) * np.sqrt(part.length))
-        stated = np.array(list(FAMILIES[part.family_name].values()), float)
-        own = part.family.nuisance
+        stated = np.array(list(FAMILIES[part.family.name].values()), float)
+        own = part.family.parameters
         nuisance.append(
             np.log([v ** (1 / n.power) / part.scale**n.has_unit for n, v in zip(own, stated, strict=False)])
         )
@@ -93,7 +94,7 @@ def made_up(model, *, truth=None, point=None, noise=1e-6, method="mcem", **extra
     structure, rng = model._structure, np.random.default_rng(0)
     if truth is not None:
         point = true_parameters(structure, truth.design)
-    point = point or pilot_estimate(structure, model._observations).parameters
+    point = point or pilot_estimate(structure, observed(model)).parameters
 
     def shaken(name, value):
         if name == "correlation":

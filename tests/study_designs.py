@@ -7,6 +7,7 @@ import warnings
 from functools import cache
 
 import bayesjm as bjm
+from bayesjm.model.observations import observe
 from bayesjm.simulation.cohorts import draw_cohort
 from bayesjm.simulation.design import Design
 
@@ -131,6 +132,11 @@ def model_of(name, cohort=None, **changes):
     cohort = cohort or simulated(name)
     data = bjm.JointData(cohort.trajectories, cohort.subjects, **cohort.data_options)
     return bjm.JointModel(data, **STUDIES[name][1] | changes)
+
+
+def observed(model):
+    """Lay a model's data out for the likelihood."""
+    return observe(model._structure, model.data)
 
 
 def quietly(method, **options):

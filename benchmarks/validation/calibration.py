@@ -28,14 +28,16 @@ from bayesjm.inference.jobs.parallel import run_tasks
 from bayesjm.inference.smoothing import to_user_units
 from bayesjm.inference.start.pilot import pilot_curves
 from bayesjm.model.graph.problem import Problem
+from bayesjm.model.layout import Layout
 from bayesjm.model.observations import observe
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.parts.families import FAMILIES
 from bayesjm.model.quantities import log_baseline_hazard, trajectory_curve
 from bayesjm.model.scores.quadrature import marginal_logp
 from bayesjm.model.scores.working import fit_sites
 from bayesjm.model.splines.hazard import HazardSpline
 from bayesjm.model.structure import Event, Structure, Trajectory
-from bayesjm.results.prediction.replicates import draw_prior, replicate
+from bayesjm.results.prediction.replicates import replicate
 
 PRIORS = bjm.Priors(
     mean_trend=bjm.Prior("Normal", sigma=0.7),
@@ -56,10 +58,10 @@ N_BASIS, N_DRAWS = 8, 99
 # Each fault replaces one function of the graph with zero.
 FAULTS = {
     "no Jacobian": (
-        "bayesjm.model.graph.coordinates.uniform_logp",
+        "bayesjm.model.parts.stiefel.uniform_logp",
         lambda length, _: 0 * length.sum(axis=-1),
     ),
-    "no constant": ("bayesjm.model.graph.build.bingham_log_constant", lambda h, *_: 0 * h),
+    "no constant": ("bayesjm.model.parts.stiefel.bingham_log_constant", lambda h, *_: 0 * h),
 }
 # The truth is on the named axis, which the fit is told. For "auto" it is on either, and the fit chooses.
 RUNS = [("gaussian", "auto"), ("gaussian", "log"), ("bernoulli", "log"), ("gaussian", "linear")]
@@ -81,7 +83,7 @@ def layout(family: str, axis: str) -> tuple[Structure, bjm.JointData]:
         HazardSpline((0.15, 0.35, 0.6), START * (axis == "log")), 1.0, None, design, (0.0,), (1.0,), None
     )
     structure = Structure(
-        (Trajectory("value", family, (0.0, 1.0), N_BASIS, 2, 0.0, 1.0, INFORMATION[family]),), event
+        (Trajectory("value", FAMILIES[family], (0.0, 1.0), N_BASIS, 2, 0.0, 1.0, INFORMATION[family]),), event
     )
     return structure, bjm.JointData.from_arrays(ids, {"value": curves}, waiting, table)
 
@@ -169,7 +171,8 @@ def ranks(family: str, variant: str, out: Path, number: int) -> dict[str, float]
     # The diagnostics behind the warnings are returned, and every data set is ranked regardless.
     quiet = warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning)
     with fixed_layout(structure), graph(variant, out), quiet:
-        truth, smoothing = draw_prior(structure, PRIORS, rng, 1)
+        drawn = Layout(structure, PRIORS).draw(rng, 1)
+        truth, smoothing = drawn.parameters, Layout(structure).weights_in(drawn)
         data = cohort(structure, blank, truth, rng)
         fit = bjm.JointModel(data, family=family, n_components=2, hazard=hazard, priors=PRIORS).sample(
             **SAMPLER, random_seed=rng, cores=1, store_scores=False, log_likelihood=False, progressbar=False

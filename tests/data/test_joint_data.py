@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from bayesjm.data.support import check_values
 from numpy.testing import assert_array_equal
 
 from bayesjm import InputError, JointData, limits
 from bayesjm.data import Curves
+from bayesjm.model.parts.families import as_family
 
 INF = np.inf
 
@@ -236,13 +236,13 @@ def test_options_survive_json_and_read_new_tables(trajectories, subjects):
 def test_values_outside_the_family(family, values, trials, message):
     curves = Curves(np.arange(2), np.ones(2), np.array(values, float), trials and np.array(trials, float))
     with pytest.raises(InputError, match=message):
-        check_values(family, "use", curves, np.array(["a", "b"]))
+        as_family(family).check("use", curves, np.array(["a", "b"]))
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student_t", "bernoulli", "binomial", "poisson"])
 def test_values_inside_the_family(family):
-    check_values(
-        family, "use", Curves(np.arange(2), np.ones(2), np.ones(2), np.ones(2)), np.array(["a", "b"])
+    as_family(family).check(
+        "use", Curves(np.arange(2), np.ones(2), np.ones(2), np.ones(2)), np.array(["a", "b"])
     )
 
 

@@ -7,7 +7,6 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
-from bayesjm.model.graph.coordinates import place
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -17,6 +16,8 @@ import bayesjm as bjm
 from bayesjm.fitting import Fitting
 from bayesjm.inference.estimate import Estimate
 from bayesjm.inference.nuts.sampler import Nuts
+from bayesjm.model.layout import Layout
+from bayesjm.model.parts.score_law import SCORES
 from bayesjm.model.structure import Structure
 from bayesjm.results.alignment import match
 from bayesjm.results.assembly import assemble
@@ -30,16 +31,15 @@ COUNTS = "poisson+negative_binomial"
 def made_up(name):
     """Give a model, and independent draws that lie close around its pilot estimate."""
     model, rng = model_of(name, simulated(name, n_subjects=60)), np.random.default_rng(1)
-    chart = model._problem(None, progressbar=False).chart
+    problem = model._problem(None, progressbar=False)
     free = {
         key: start + 0.05 * rng.normal(size=(CHAINS, DRAWS, *start.shape))
-        for key, start in chart.start.items()
+        for key, start in problem.start.items()
     }
-    point, info = place(chart, free), {"n_divergent": 0, "n_transitions": CHAINS * DRAWS, "score_step": 1}
-    weights = point.smoothing
-    return model, Estimate(
-        "nuts", model._structure, point.parameters, weights, 0, scores=free["score_free"], info=info
-    )
+    scores = free.pop(SCORES)
+    point, info = problem.place(free)[0], {"n_divergent": 0, "n_transitions": CHAINS * DRAWS, "score_step": 1}
+    weights = Layout(model._structure).weights_in(point)
+    return model, Estimate("nuts", model._structure, point.parameters, weights, 0, scores=scores, info=info)
 
 
 def assembled(model, estimate):

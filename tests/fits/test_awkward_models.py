@@ -6,15 +6,15 @@ import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
-from bayesjm.model.graph.coordinates import place
-from study_designs import STUDIES, model_of, quietly, simulated
+from study_designs import STUDIES, model_of, observed, quietly, simulated
 
 import bayesjm as bjm
 from bayesjm.inference.nuts.density import Density
 from bayesjm.inference.smoothing import to_user_units
-from bayesjm.model.graph.problem import Problem
+from bayesjm.model.layout import Layout
 from bayesjm.model.likelihood import complete_logp
-from bayesjm.model.quantities import log_baseline_hazard, scalars, trajectory_curve
+from bayesjm.model.parts.score_law import SCORES
+from bayesjm.model.quantities import log_baseline_hazard, trajectory_curve
 
 SHORT = {"draws": 60, "tune": 100, "chains": 2, "log_likelihood": False}
 
@@ -25,19 +25,21 @@ def cohort():
 
 
 @pytest.fixture(scope="module")
-def chart(cohort):
-    return model_of("gaussian", cohort)._problem(None, progressbar=False).chart
+def centred(cohort):
+    return model_of("gaussian", cohort)._problem(None, progressbar=False)
 
 
-def posterior_at_one_point(model, chart):
-    """Give the log density, its gradient and the parameters at a fixed point of a chart."""
-    problem = Problem(model._structure, model._observations, chart, model.priors)
+def posterior_at_one_point(model, centred):
+    """Give the log density, its gradient and the parameters at one point of another's coordinates."""
+    own = observed(model)
+    scores = replace(centred.coordinates[SCORES], observations=own)
+    problem = replace(centred, observations=own, coordinates=centred.coordinates | {SCORES: scores})
     density = Density(problem)
     x = density.start + 0.3 * np.cos(np.arange(len(density.start)))
-    return *density(x), place(problem.chart, density.name(x))
+    return *density(x), problem.place(density.name(x))[0]
 
 
-def test_shuffled_rows_repeated_labels_and_blanks_leave_the_density_alone(cohort, chart):
+def test_shuffled_rows_repeated_labels_and_blanks_leave_the_density_alone(cohort, centred):
     blanks = cohort.trajectories.head(7).assign(value=np.nan)
     messy = (
         pd.concat([cohort.trajectories, blanks])
@@ -45,19 +47,19 @@ def test_shuffled_rows_repeated_labels_and_blanks_leave_the_density_alone(cohort
         .sort_values("time", ascending=False)
     )
     model = model_of("gaussian", replace(cohort, trajectories=messy.set_axis([0] * len(messy))))
-    found, expected = (posterior_at_one_point(each, chart) for each in (model, model_of("gaussian", cohort)))
+    found, expected = (
+        posterior_at_one_point(each, centred) for each in (model, model_of("gaussian", cohort))
+    )
     assert found[0] == expected[0] and (found[1] == expected[1]).all()
 
 
-def test_the_order_of_the_subjects_does_not_matter(cohort, chart):
+def test_the_order_of_the_subjects_does_not_matter(cohort, centred):
     forward, backward = (
         model_of("gaussian", replace(cohort, subjects=cohort.subjects[::step])) for step in (1, -1)
     )
-    parameters, scores = posterior_at_one_point(forward, chart)[2].parameters, cohort.scores.T / 5
-    expected = complete_logp(forward._observations, parameters, scores)
-    np.testing.assert_allclose(
-        complete_logp(backward._observations, parameters, scores[:, ::-1])[::-1], expected
-    )
+    parameters, scores = posterior_at_one_point(forward, centred)[2].parameters, cohort.scores.T / 5
+    expected = complete_logp(observed(forward), parameters, scores)
+    np.testing.assert_allclose(complete_logp(observed(backward), parameters, scores[:, ::-1])[::-1], expected)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,7 @@ def test_the_order_of_the_subjects_does_not_matter(cohort, chart):
     ],
 )
 def test_other_units_give_the_same_posterior_in_those_units(
-    cohort, chart, clock, origin, event_clock, size, cents
+    cohort, centred, clock, origin, event_clock, size, cents
 ):
     curves, subjects = cohort.trajectories, cohort.subjects
     changed = replace(
@@ -85,12 +87,12 @@ def test_other_units_give_the_same_posterior_in_those_units(
 
     def reported(cohort, time, event_time):
         model = model_of("gaussian", cohort)
-        (logp, _, point), structure = posterior_at_one_point(model, chart), model._structure
-        found = {name: row.values for name, row in scalars(structure, point.parameters).items()}
+        (logp, _, point), structure = posterior_at_one_point(model, centred), model._structure
+        found = {name: row.values for name, row in Layout(structure).rows(point.parameters).items()}
         for name in ("mean_function", "eigenfunction", "coefficient_function"):
             found[name] = trajectory_curve(structure, point.parameters, name, 0, np.array([time]))
         found["hazard"] = np.exp(log_baseline_hazard(structure, point.parameters, np.array([event_time])))
-        return logp, found | to_user_units(structure, point.smoothing)
+        return logp, found | to_user_units(structure, Layout(structure).weights_in(point))
 
     (expected_logp, expected), (logp, found) = (
         reported(cohort, 7, 3),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from study_designs import quietly
+from study_designs import observed, quietly
 
 import bayesjm as bjm
 from bayesjm.follow_up import rounding_unit
@@ -76,7 +76,7 @@ def test_the_default_prior_on_the_subjects_hazards_is_the_same_in_any_coding(see
     covariances = []
     for table, formula in [(subjects, "z + site + x + I(x**2)"), (recoded, "I(x**2) + x + site + z")]:
         model = bjm.JointModel(bjm.JointData(None, table), covariates=formula)
-        root = model._observations.event.covariates.T @ model._structure.event.from_prior_scale
+        root = observed(model).event.covariates.T @ model._structure.event.from_prior_scale
         covariances.append(root @ root.T)
     np.testing.assert_allclose(*covariances, atol=1e-5)
 

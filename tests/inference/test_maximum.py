@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from study_designs import observed
 
 import bayesjm as bjm
 from bayesjm.inference.mcem.compiled_terms import CompiledTerms, observe_blocks
@@ -14,8 +15,7 @@ from bayesjm.inference.mcem.tangent import Tangent
 from bayesjm.inference.smoothing import from_user_units
 from bayesjm.inference.start.pilot import pilot_estimate
 from bayesjm.model.arrays import map_arrays
-from bayesjm.model.likelihood import penalties
-from bayesjm.model.quantities import scalars
+from bayesjm.model.layout import Layout
 from bayesjm.model.scores.quadrature import marginal_logp
 from bayesjm.model.scores.working import fit_sites
 
@@ -29,15 +29,14 @@ def small(request):
     data = bjm.JointData(cohort.trajectories, cohort.subjects)
     model = bjm.JointModel(data, family=family, covariates="z", n_components=count, n_basis=6, hazard_knots=2)
     structure, smoothing = model._structure, from_user_units(model._structure, SMOOTHING)
-    pilot = pilot_estimate(structure, model._observations).parameters
+    pilot = pilot_estimate(structure, observed(model)).parameters
     return model, State(CompiledTerms(structure, observe_blocks(structure, data)), pilot, smoothing)
 
 
 def objective(model, smoothing, sites, parameters):
     structure = model._structure
-    terms = marginal_logp(model._observations, sites, parameters, (21, 1))
-    roughness = (structure.trajectories[0].basis.roughness,)
-    penalty = penalties(parameters, smoothing, roughness, structure.event.spline.penalised)
+    terms = marginal_logp(observed(model), sites, parameters, (21, 1))
+    penalty = Layout(structure).penalties(Layout(structure).values(parameters, smoothing))
     return terms.sum(axis=-1) - sum(penalty.values())
 
 
@@ -47,11 +46,11 @@ def test_mcem_finds_what_a_general_optimiser_finds(small, quietly):
     pilot = state.parameters
     point = replace(pilot, beta=0 * pilot.beta, eta=0 * pilot.eta, eigenvalue=2 * pilot.eigenvalue)
     for _ in range(3):
-        tangent, sites = Tangent(model._structure, point), fit_sites(model._observations, point)
+        tangent, sites = Tangent(model._structure, point), fit_sites(observed(model), point)
         steps = 1e-5 * np.vstack([np.zeros(tangent.size), np.eye(tangent.size), -np.eye(tangent.size)])
 
         def loss(x, tangent=tangent, sites=sites, steps=steps):
-            values = -objective(model, state.smoothing, sites, tangent.moved(x / 20 + steps))
+            values = -objective(model, state.weights, sites, tangent.moved(x / 20 + steps))
             return values[0], np.subtract(*values[1:].reshape(2, -1)) / 2e-5 / 20
 
         point = tangent.moved(minimize(loss, np.zeros(tangent.size), jac=True, tol=1e-4).x / 20)
@@ -61,7 +60,7 @@ def test_mcem_finds_what_a_general_optimiser_finds(small, quietly):
     assert fit.converged
     assert "selection" not in fit.tables
     assert fit.smoothing == pytest.approx(SMOOTHING)
-    direct = scalars(model._structure, point)
+    direct = Layout(model._structure).rows(point)
     for row in fit.summary().itertuples():
         if row.parameter.startswith(("beta", "eta", "eigenvalue", "noise")):
             gap = abs(row.estimate) - abs(direct[row.parameter].values)
@@ -72,13 +71,13 @@ def test_louis_information_is_the_numerical_hessian(small):
     model, state = small
     state, converged = maximise(state, tolerance=1e-3)
     assert converged
-    root, sites = state.root(), fit_sites(model._observations, state.parameters)
+    root, sites = state.root(), fit_sites(observed(model), state.parameters)
     # Along these directions the information should be the identity.
     directions, step = np.linalg.qr(np.random.default_rng(0).normal(size=root.shape))[0][:10] @ root.T, 0.02
     pairs = directions[:, None] + np.array([1, -1])[:, None, None, None] * directions
     moved = state.tangent.moved(step * np.stack([pairs, -pairs]))
     flat = map_arrays(lambda _, each: each.reshape(400, *each.shape[4:]), moved)
-    values = objective(model, state.smoothing, sites, flat).reshape(2, 2, 10, 10).sum(axis=0)
+    values = objective(model, state.weights, sites, flat).reshape(2, 2, 10, 10).sum(axis=0)
     np.testing.assert_allclose((values[1] - values[0]) / (4 * step**2), np.eye(10), atol=0.02)
 
 

@@ -27,7 +27,7 @@ def in_log_time(gaussian_simulation):
 def test_the_inflation_penalty_has_the_derivatives_of_its_value(in_log_time):
     cohort, pilot = in_log_time
     tangent = Tangent(cohort.structure, pilot.parameters)
-    slope, curvature = tangent.penalty(dict.fromkeys(as_weights(pilot.smoothing), 0.0))
+    slope, curvature = tangent.penalty(dict.fromkeys(pilot.weights, 0.0))
     steps = 1e-4 * np.random.default_rng(0).normal(size=(5, tangent.size))
     for step in steps:
         below, at, above = (inflation_penalty(cohort.structure, tangent.moved(k * step)) for k in (-1, 0, 1))
@@ -40,7 +40,7 @@ def test_a_saddle_does_not_pass_for_the_maximum(in_log_time):
     # A second component with no variance and no effect has no gradient, whatever the data.
     cohort, pilot = in_log_time
     alone = replace(cohort.structure, event=None)
-    blocks, smoothing = [cohort.blocks[0].without_event()], replace(pilot.smoothing, hazard=None)
+    blocks, smoothing = [cohort.blocks[0].without_event()], pilot.weights
     start = replace(pilot.parameters, beta=None, eta=None, hazard=None)
     peak, _ = maximise(State(CompiledTerms(alone, blocks), start, smoothing))
     flat = State(peak.cohort, replace(start, eigenvalue=start.eigenvalue * [1, 1e-12]), smoothing)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from bayesjm.model.graph.coordinates import place
 from pytensor.compile.mode import Mode
 from scipy import integrate, special, stats
 
@@ -20,13 +19,11 @@ def slopes(function, x, step=1e-5):
 
 
 def random_coordinates(problem, rng, spread=0.5):
-    return {
-        name: start + spread * rng.normal(size=start.shape) for name, start in problem.chart.start.items()
-    }
+    return {name: start + spread * rng.normal(size=start.shape) for name, start in problem.start.items()}
 
 
 def random_parameters(problem, rng):
-    return place(problem.chart, random_coordinates(problem, rng)).parameters
+    return problem.place(random_coordinates(problem, rng))[0].parameters
 
 
 def log_hazard(spline, coefficients, time):
@@ -75,7 +72,12 @@ class Subject:
             parameters,
             position,
         )
-        self.reported = quantities.vectors(self.structure, parameters)
+        unit, event = self.structure.score_unit, self.structure.event
+        self.reported = {"eigenvalue": parameters.eigenvalue * unit**2} if len(unit) else {}
+        if event:
+            self.reported["eta"] = parameters.eta / np.array(event.scale)
+        if event and len(unit):
+            self.reported["beta"] = parameters.beta / unit
         sd = np.sqrt(self.reported.get("eigenvalue", []))
         correlation = np.eye(len(sd)) if parameters.correlation is None else parameters.correlation
         self.covariance = correlation * np.outer(sd, sd)
@@ -91,12 +93,13 @@ class Subject:
         return curves.value[own], None if curves.trials is None else curves.trials[own], mean, functions
 
     def trajectory_logp(self, scores):
-        total, nuisances = 0, quantities.nuisances(self.structure, self.parameters)
+        total = 0
         for index, part in enumerate(self.structure.trajectories):
             value, trials, mean, functions = self.curves(index)
             x = mean + scores[..., self.structure.component_slices[index]] @ functions
-            own = {name: each.get(part.name) for name, each in nuisances.items()}
-            total += log_density(law(part.family_name, x, trials, own), value).sum(axis=-1)
+            logs = zip(part.family.parameters, self.parameters.nuisance[index], strict=True)
+            own = {each.name: (np.exp(log) * part.scale**each.has_unit) ** each.power for each, log in logs}
+            total += log_density(law(part.family.name, x, trials, own), value).sum(axis=-1)
         return total
 
     def score_logp(self, scores):

@@ -1,29 +1,19 @@
-import numpy as np
 import pymc as pm
 import pytest
-from study_designs import model_of, simulated
+from arviz_stats import ess
+from study_designs import model_of, quietly, simulated
 
-from bayesjm.inference.nuts.density import Density
 
-
-def test_the_graph_samples_through_jax_with_the_same_density():
+def test_the_graph_mixes_under_pymcs_own_sampling_and_gives_the_fits_posterior():
     pytest.importorskip("numpyro")
     model = model_of("gaussian", simulated("gaussian", n_subjects=30))
-    trace = pm.sample(
-        100,
-        tune=100,
-        chains=1,
-        model=model.pymc_model,
-        nuts_sampler="numpyro",
-        random_seed=1,
-        progressbar=False,
-        compute_convergence_checks=False,
-        var_names=[each.name for each in model.pymc_model.free_RVs],
-    )
-    problem = model._problem(None, progressbar=False)
-    draws = np.hstack([trace.posterior[name].to_numpy().reshape(100, -1) for name in problem.chart.start])
-    density = Density(problem)
-    assert (draws.std(axis=0) > 0).all()
-    # On this route PyMC stores NumPyro's potential energy as `lp`, without changing its sign.
-    found = np.abs(trace.sample_stats["lp"].to_numpy().ravel())
-    np.testing.assert_allclose(found, [abs(density(x)[0]) for x in draws], rtol=1e-8)
+    options = {"random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+    trace = pm.sample(400, tune=300, chains=1, model=model.pymc_model, nuts_sampler="numpyro", **options)
+    ours = quietly(model.sample, log_likelihood=False).idata.posterior
+    assert trace.posterior["event_logp"].shape == (1, 400, 30)
+    for name in ("beta", "eta", "eigenvalue", "noise_variance"):
+        size = ess(trace, var_names=name)[name]
+        gap = (trace.posterior[name].mean(("chain", "draw")) - ours[name].mean(("chain", "draw"))) / ours[
+            name
+        ].std(("chain", "draw"))
+        assert (size > 60).all() and (abs(gap) < 4 * (1 / size + 1 / 1000) ** 0.5).all(), name

@@ -2,13 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from bayesjm.model.graph.coordinates import SCORES, place
 from by_hand import random_coordinates, slopes
 from scipy import special, stats
 from study_designs import STUDIES, model_of, simulated
 
-from bayesjm.inference.nuts import centring as charting
-from bayesjm.model.parameters import coupling_from
+from bayesjm.model.layout import Layout
+from bayesjm.model.parts import eigenfunctions, stiefel
+from bayesjm.model.parts.score_law import SCORES
 from bayesjm.model.parts.stiefel import (
     bingham_log_constant,
     bingham_table,
@@ -16,7 +16,6 @@ from bayesjm.model.parts.stiefel import (
     hemisphere_logp,
     reflect,
 )
-from bayesjm.model.scores.conditional import whitened_scores
 from bayesjm.model.splines.basis import orthonormal_basis
 
 # The table of the Bingham constant's logarithm is itself a Monte Carlo estimate, with this relative error.
@@ -35,12 +34,13 @@ def uniform_columns(rng, count, size, p):
 @pytest.mark.parametrize("p", [1, 2, 3])
 def test_without_data_or_penalty_the_householder_map_gives_the_uniform_law(p):
     size, count, rng = 5, 40_000, np.random.default_rng(p)
-    turns = problem_of("gaussian", n_components=p, n_basis=size).chart.curves[0].turns
+    turns = problem_of("gaussian", n_components=p, n_basis=size).coordinates["eigenfunction_coefficients"]
     turns = replace(turns, exposure=0 * turns.exposure, pilot_weight=np.zeros(()))
     # Importance sampling from a law with heavier tails than the target's, and unlike it.
     proposals = [stats.multivariate_t(np.zeros(size - 1 - k), 2, df=1.5, seed=rng) for k in range(p)]
     parts = [each.rvs(count).reshape(count, -1) for each in proposals]
-    columns, jacobian, hemisphere = turns.place(np.hstack(parts), np.ones((count, p)), np.zeros(count))
+    columns, terms = turns.place(np.hstack(parts), {"eigenvalue": np.ones(p), "h_eigenfunction": np.zeros(1)})
+    jacobian, hemisphere = terms["log_jacobian"], terms["log_hemisphere"]
     np.testing.assert_allclose(columns.mT @ columns - np.eye(p), 0, atol=1e-12)
     log_weights = jacobian - sum(each.logpdf(part) for each, part in zip(proposals, parts, strict=True))
 
@@ -78,23 +78,18 @@ def test_the_pilot_sits_at_zero_and_the_hemispheres_weights_add_to_one():
 )
 def test_the_whole_jacobian_agrees_with_the_numerical_volume(name, changes):
     problem, rng = problem_of(name, **changes), np.random.default_rng(1)
-    chart = problem.chart
-    ends = np.cumsum([start.size for start in chart.start.values()])
+    ends = np.cumsum([start.size for start in problem.start.values()])
 
     def image(x):
         """Give what the priors are stated on, with Θ as all its entries, and the log Jacobian claimed."""
-        pieces = zip(chart.start.items(), np.split(x, ends), strict=False)
+        pieces = zip(problem.start.items(), np.split(x, ends), strict=False)
         free = {key: piece.reshape(start.shape) for (key, start), piece in pieces}
-        point = place(chart, free)
-        at, h, claimed = point.parameters, point.smoothing, point.log_jacobian
+        values, terms = problem.place(free)
+        at, weights = values.parameters, Layout(problem.structure).weights_in(values)
         parts = [*at.mean, *at.eigenvectors, *map(np.exp, at.nuisance), at.beta, at.eta, at.hazard]
-        parts += [weight**-0.5 for weight in (*h.mean, *h.eigenfunction, h.hazard)]
-        if at.correlation is not None:
-            parts.append(coupling_from(at.correlation, chart.owner))
-        if chart.curves:
-            scores, whitening = whitened_scores(problem.observations, point.sites, at, free[SCORES])
-            parts, claimed = [*parts, np.sqrt(at.eigenvalue), scores], claimed + whitening
-        return np.concatenate(parts, axis=None), claimed
+        parts += [np.sqrt(at.eigenvalue), *(weight**-0.5 for weight in weights.values())]
+        parts += [values[name] for name in ("coupling", SCORES) if name in values]
+        return np.concatenate(parts, axis=None), terms["log_jacobian"]
 
     gaps = []
     for _ in range(2):
@@ -103,6 +98,19 @@ def test_the_whole_jacobian_agrees_with_the_numerical_volume(name, changes):
         gaps.append(volume - image(x)[1])
     # Constant factors are left out of the Jacobian.
     assert np.ptp(gaps) < 1e-5
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_blocks_coordinates_and_units_can_be_undone(name):
+    problem = problem_of(name)
+    free = random_coordinates(problem, np.random.default_rng(1), 1)
+    values = problem.place(free)[0]
+    for key, coordinates in problem.coordinates.items():
+        np.testing.assert_allclose(coordinates.locate(values[key], values), free[key], atol=1e-7, err_msg=key)
+    for block in problem.blocks:
+        np.testing.assert_allclose(
+            block.from_user(np.asarray(block.to_user(values[block.name]))), values[block.name]
+        )
 
 
 def log_constant(size, p, h):
@@ -149,9 +157,11 @@ def test_prior_draws_of_one_eigenfunction_follow_the_bingham_law():
 def test_a_kept_table_is_read_back_exactly(tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESJM_CACHE", str(tmp_path))
     roughness = tuple(orthonormal_basis(6).roughness.tolist())
-    charting._kept_table(roughness, 1)
-    charting._kept_table(roughness, 2)
-    monkeypatch.delattr(charting, "bingham_table")
+    eigenfunctions.kept_table(roughness, 1)
+    eigenfunctions.kept_table(roughness, 2)
+    monkeypatch.delattr(stiefel, "bingham_table")
     for p in (1, 2):
-        for read, made in zip(charting._kept_table(roughness, p), bingham_table(roughness, p), strict=True):
+        for read, made in zip(
+            eigenfunctions.kept_table(roughness, p), bingham_table(roughness, p), strict=True
+        ):
             np.testing.assert_array_equal(read, made, strict=True)

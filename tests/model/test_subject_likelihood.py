@@ -7,12 +7,13 @@ from by_hand import Subject, random_parameters, with_tables
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
-from study_designs import STUDIES, model_of, simulated
+from study_designs import STUDIES, model_of, observed, simulated
 
 import bayesjm as bjm
 from bayesjm.inference.smoothing import from_user_units
-from bayesjm.model.arrays import stack_trees
-from bayesjm.model.likelihood import complete_logp, entry_logp, penalties
+from bayesjm.model.event.law import EventLaw
+from bayesjm.model.layout import Layout, flatten, unflatten
+from bayesjm.model.likelihood import complete_logp
 from bayesjm.model.observations import unit_offset
 from bayesjm.model.parameters import correlation_from, coupling_from
 from bayesjm.model.quantities import log_baseline_hazard, trajectory_curve
@@ -39,7 +40,7 @@ def case(name, layout="as drawn", **changes):
 
 
 def marginal(model, parameters, orders=None):
-    observations = model._observations
+    observations = observed(model)
     found = marginal_logp(observations, fit_sites(observations, parameters), parameters, orders)
     return found + unit_offset(model._structure, observations)
 
@@ -55,7 +56,7 @@ def marginal(model, parameters, orders=None):
 )
 def test_the_complete_likelihood_agrees_with_brute_force(name, layout):
     model, parameters, rng = case(name, layout)
-    structure, observations = model._structure, model._observations
+    structure, observations = model._structure, observed(model)
     scores = np.sqrt(parameters.eigenvalue) * rng.normal(size=(40, structure.n_components))
     found = complete_logp(observations, parameters, scores.T) + unit_offset(structure, observations)
     unit = structure.score_unit
@@ -69,8 +70,13 @@ def test_many_draws_at_once_equal_each_alone(name):
     problem = model._problem(None, progressbar=False)
     draws = [random_parameters(problem, rng) for _ in range(3)]
     scores = rng.normal(size=(3, model._structure.n_components, 40))
-    alone = [complete_logp(model._observations, *each) for each in zip(draws, scores, strict=True)]
-    np.testing.assert_allclose(complete_logp(model._observations, stack_trees(draws), scores), alone)
+    alone = [complete_logp(observed(model), *each) for each in zip(draws, scores, strict=True)]
+    np.testing.assert_allclose(
+        complete_logp(
+            observed(model), unflatten(model._structure, np.stack([flatten(each) for each in draws])), scores
+        ),
+        alone,
+    )
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -109,18 +115,22 @@ def test_entry_is_integrated_over_the_scores_however_much_they_matter(sd):
     beta = parameters.beta
     parameters = replace(parameters, beta=sd * beta / np.sqrt(beta @ parameters.score_covariance() @ beta))
     expected = [Subject(model, parameters, i).entry_logp() for i in range(10)]
-    np.testing.assert_allclose(entry_logp(model._observations.event, parameters)[:10], expected, atol=1e-4)
+    np.testing.assert_allclose(
+        EventLaw(observed(model).event, parameters).entry_logp()[:10], expected, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize(("total", "sd"), [(1e3, 0.1), (1e6, 0.8)])
 def test_entry_that_only_the_scores_far_tail_survives_is_not_rewarded(total, sd):
     """Were its probability too small, the likelihood would rise without bound with the early hazard."""
     model, parameters, _ = case(COUNTS)
-    beta, event = parameters.beta, model._observations.event
+    beta, event = parameters.beta, observed(model).event
     level = np.log(total / (model.data.outcomes.entry[0] / model._structure.event.follow_up))
     flat = np.tile(np.eye(model._structure.event.spline.size)[0] * level, 2)
     beta = sd * beta / np.sqrt(beta @ parameters.score_covariance() @ beta)
-    found = entry_logp(event, replace(parameters, beta=beta, eta=0 * parameters.eta, hazard=flat))[0]
+    found = EventLaw(event, replace(parameters, beta=beta, eta=0 * parameters.eta, hazard=flat)).entry_logp()[
+        0
+    ]
     z, step = np.linspace(-60, 10, 7001, retstep=True)
     expected = -special.logsumexp(stats.norm.logpdf(z) - total * np.exp(sd * z)) - np.log(step)
     assert found == pytest.approx(expected, abs=1e-3)
@@ -140,8 +150,7 @@ def test_entry_at_zero_changes_nothing(name):
     scores = rng.normal(size=(plain._structure.n_components, 40))
     late = (np.arange(40) % 2 == 1) & (cohort.subjects.left > 1)
     none, zero, some = (
-        complete_logp(each._observations, parameters, scores)
-        for each in (plain, model(0.0), model(late * 1.0))
+        complete_logp(observed(each), parameters, scores) for each in (plain, model(0.0), model(late * 1.0))
     )
     np.testing.assert_array_equal(zero, none)
     np.testing.assert_allclose(some[~late], none[~late], rtol=1e-12)
@@ -152,7 +161,7 @@ def test_resolution_turns_exact_times_into_intervals_that_start_no_earlier_than_
     def bounds(left, **options):
         table = pd.DataFrame({"id": range(5), "left": left, "right": [1, 3, 5, 8, None]})
         data = bjm.JointData(subjects=table.assign(entry=[0, 2.5, 0, 0, 0]), entry="entry")
-        return bjm.JointModel(data, **options)._observations.event.bounds
+        return observed(bjm.JointModel(data, **options)).event.bounds
 
     np.testing.assert_array_equal(bounds([1, 3, 5, 6, 9], resolution=1), bounds([0, 2.5, 4, 6, 9]))
 
@@ -163,7 +172,7 @@ def test_penalties_are_the_papers_in_the_users_units(hazard):
     structure, spline = model._structure, model._structure.event.spline
     values = {"h_mean": 3.0, "h_eigenfunction": 70.0, "hazard_variance": 0.2}
     smoothing = from_user_units(structure, values)
-    found = penalties(parameters, smoothing, (structure.trajectories[0].basis.roughness,), spline.penalised)
+    found = Layout(structure).penalties(Layout(structure).values(parameters, smoothing))
 
     def roughness(name):
         time, step = np.linspace(0, 20, 20_001, retstep=True)

@@ -5,19 +5,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesjm.data import support
 from bayesjm.model.parts.families import FAMILIES
 
 EACH = pytest.mark.parametrize("name", FAMILIES)
 
 
 def reference(family, x, trials, logs):
-    own = {each.row: np.exp(log) ** each.power for each, log in zip(family.nuisance, logs, strict=False)}
+    own = {each.name: np.exp(log) ** each.power for each, log in zip(family.parameters, logs, strict=False)}
     return law(family.name, x, trials, own)
-
-
-def test_the_data_layer_checks_the_same_families():
-    assert set(support.FAMILIES) == set(FAMILIES)
 
 
 @EACH
@@ -26,7 +21,7 @@ def test_the_data_layer_checks_the_same_families():
 def test_log_densities_agree_with_scipy(name, x, logs, trials):
     family, trials = FAMILIES[name], np.array(1.0 if name == "bernoulli" else trials)
     y = np.arange(trials + 1) - (7.3 if family.has_unit else 0)
-    found = family.kernel(y, np.array(x), trials, np.array(logs)) + family.constant(y, trials)
+    found = family.logp(y, np.array(x), trials, np.exp(logs)) + family.constant(y, trials)
     np.testing.assert_allclose(
         found, log_density(reference(family, x, trials, logs), y), rtol=1e-9, atol=1e-9
     )
@@ -36,13 +31,13 @@ def test_log_densities_agree_with_scipy(name, x, logs, trials):
 def test_draws_and_means_agree_with_scipy(name):
     family, trials, logs, size = FAMILIES[name], 7 if name == "binomial" else 1, [0.4, 1.2], 20_000
     distribution = reference(family, 0.8, trials, logs)
-    draws = family.draw(np.random.default_rng(1), np.full(size, 0.8), trials, logs)
+    draws = family.draw(np.random.default_rng(1), np.full(size, 0.8), trials, np.exp(logs))
     cuts = distribution.ppf(np.linspace(0.02, 0.98, 25))
     gap = np.abs((draws[:, None] <= cuts).mean(axis=0) - distribution.cdf(cuts)).max()
     assert gap < stats.kstwo.isf(1e-5, size)
-    assert trials * family.expected(np.array(0.8)) == pytest.approx(distribution.mean())
+    assert trials * family.expected(np.array(0.8), np.exp(logs)) == pytest.approx(distribution.mean())
 
 
 def test_a_certain_or_impossible_binary_value_is_not_clipped():
     y, x = np.array([0, 1, 0, 1]), np.array([-800.0, -800, 800, 800])
-    np.testing.assert_array_equal(FAMILIES["bernoulli"].kernel(y, x, 1.0, []), [0, -800, -800, 0])
+    np.testing.assert_array_equal(FAMILIES["bernoulli"].logp(y, x, 1.0, []), [0, -800, -800, 0])

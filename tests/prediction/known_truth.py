@@ -88,12 +88,12 @@ def true_parameters(structure, design):
     """Express a design in the model's standardised terms; the designs above lie within the model."""
     t, means, vectors, nuisances = np.linspace(0, 10, 40), [], [], []
     for part in structure.trajectories:
-        solve, own = np.linalg.pinv(part.design(t)), OWN[part.family_name]
+        solve, own = np.linalg.pinv(part.design(t)), OWN[part.family.name]
         means.append(solve @ (design.mean(t, trajectory=part.name) - part.centre) / part.scale)
         vectors.append(solve @ design.eigenfunctions(t, trajectory=part.name) * np.sqrt(part.length))
         values = [
-            (own[n.row.replace("noise_scale", "scale")] ** (1 / n.power)) / (part.scale if n.has_unit else 1)
-            for n in part.family.nuisance
+            (own[n.name.replace("noise_scale", "scale")] ** (1 / n.power)) / (part.scale if n.has_unit else 1)
+            for n in part.family.parameters
         ]
         nuisances.append(np.log(values))
     unit = structure.score_unit
@@ -202,7 +202,7 @@ class BruteForce:
 
 
 def _log_density(part, y, x, own):
-    match part.family_name:
+    match part.family.name:
         case "gaussian":
             return stats.norm.logpdf(y, x, own[0] * part.scale)
         case "student_t":
@@ -211,4 +211,4 @@ def _log_density(part, y, x, own):
             return stats.poisson.logpmf(y, np.exp(x))
         case "negative_binomial":
             return stats.nbinom.logpmf(y, own[0], own[0] / (own[0] + np.exp(x)))
-    return stats.binom.logpmf(y, OWN[part.family_name].get("trials", 1), expit(x))
+    return stats.binom.logpmf(y, OWN[part.family.name].get("trials", 1), expit(x))

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from known_truth import cohort, fit_at, made_up_fit, model_of
 from pandas.testing import assert_frame_equal
+from study_designs import observed
 
 import bayesjm as bjm
 from bayesjm.inference.start.pilot import pilot_estimate
@@ -20,7 +21,7 @@ def tables():
 
 def quick_fit(data, **options):
     model = bjm.JointModel(data, n_components=1, n_basis=5, hazard_knots=3, **options)
-    return fit_at(model, pilot_estimate(model._structure, model._observations).parameters)
+    return fit_at(model, pilot_estimate(model._structure, observed(model)).parameters)
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,13 @@ from known_truth import KINDS, BruteForce, cohort, made_up_fit
 from scipy import stats
 
 import bayesjm as bjm
-from bayesjm.results.prediction.replicates import draw_prior
+from bayesjm.model.layout import Layout
+
+
+def draw_prior(structure, priors, rng, n):
+    layout = Layout(structure, priors)
+    values = layout.draw(rng, n)
+    return values.parameters, layout.weights_in(values)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -79,16 +85,19 @@ def test_prior_draws_have_the_stated_laws():
     trend, sd = drawn.hazard @ spline.to_trend, np.sqrt(drawn.eigenvalue)
     for values, cdf in [
         (drawn.mean[0][:, :2], stats.norm(0, 5).cdf),
-        (drawn.mean[0][:, 2:] * np.sqrt(smoothing.mean[0][:, None] * roughness[2:]), stats.norm.cdf),
-        (-np.log(smoothing.eigenfunction[0]) / 2, stats.norm(3, 1.5).cdf),
+        (drawn.mean[0][:, 2:] * np.sqrt(smoothing["h_mean", 0][:, None] * roughness[2:]), stats.norm.cdf),
+        (-np.log(smoothing["h_eigenfunction", 0]) / 2, stats.norm(3, 1.5).cdf),
         (sd[:, 0], lambda x: (2 * stats.t(4, 0, 2.5).cdf(x) - 1) ** 2),
         (drawn.beta * sd[:, :1], stats.t(7, 0, 3.5).cdf),
         (np.exp(drawn.nuisance[0]), stats.halfnorm.cdf),
         (drawn.eta, stats.norm(1, 2).cdf),
         (trend[:, ::2], stats.norm(2, 3).cdf),
         (trend[:, 1::2], stats.norm(0, 10).cdf),
-        (smoothing.hazard**-0.5, stats.halfnorm.cdf),
-        (drawn.hazard[:, spline.penalised > 0] * np.sqrt(smoothing.hazard[:, None]), stats.norm.cdf),
+        (smoothing["hazard_variance", 0] ** -0.5, stats.halfnorm.cdf),
+        (
+            drawn.hazard[:, spline.penalised > 0] * np.sqrt(smoothing["hazard_variance", 0][:, None]),
+            stats.norm.cdf,
+        ),
     ]:
         assert stats.kstest(values.ravel(), cdf).pvalue > 1e-4
     assert np.allclose(drawn.eigenvectors[0].mT @ drawn.eigenvectors[0], np.eye(2))

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob import transformed_conditional_logp
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
 from pytensor.compile import SharedVariable
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import rewrite_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
@@ -21,6 +22,7 @@ from bayesjm.errors import InputError, name_some
 from bayesjm.model.graph.problem import Problem
 from bayesjm.model.layout import end_to_end
 from bayesjm.model.parts.block import Values
+from bayesjm.model.parts.eigenfunctions import Turns
 from bayesjm.model.parts.score_law import SCORES
 from bayesjm.model.quantities import Variables
 
@@ -77,7 +79,8 @@ class Additions:
             changes = {
                 v: self._free[slices[v.name]].reshape(a.shape).astype(v.dtype) for v, a in starts.items()
             }
-            changes |= {each: to_user[each.name](self._inputs[each.name]) for each in own.values()}
+            signed = _with_pilots_signs(problem, self._inputs)
+            changes |= {each: to_user[each.name](signed[each.name]) for each in own.values()}
             total = sum((term.sum() for term in terms), pt.zeros(()))
             self._logp, *self._shown = _with_data_fixed([total, *shown], changes)
         self.has_terms = bool(terms)
@@ -112,6 +115,24 @@ class Additions:
         rows = [function(*(each[at] for each in arguments)) for at in np.ndindex(shape)]
         columns = zip(self._dims.items(), zip(*rows, strict=True), strict=True)
         return {name: (dims, np.reshape(each, shape + each[0].shape)) for (name, dims), each in columns}
+
+
+def _with_pilots_signs(problem: Problem, values: dict[str, Any]) -> dict[str, Any]:
+    """Reverse any component that points away from the pilot's.
+
+    Otherwise a term that disagrees with the data about β's sign could be met by reversing the component.
+    """
+    signed, signs = dict(values), []
+    for name, turns in problem.coordinates.items():
+        if isinstance(turns, Turns):
+            overlap = (values[name] * turns.frame[:, : turns.n_components]).sum(axis=0)
+            signs.append(disconnected_grad(pt.where(overlap < 0, -1.0, 1.0)))
+            signed[name] = values[name] * signs[-1]
+    if signs:
+        sign, (rows, columns) = pt.concatenate(signs), problem.structure.correlated_pairs
+        factors = {"beta": sign, SCORES: sign[:, None], "coupling": sign[rows] * sign[columns]}
+        signed |= {name: values[name] * factor for name, factor in factors.items() if name in values}
+    return signed
 
 
 def _dims(graph: pm.Model, variable: Any) -> list[str]:
