@@ -104,7 +104,9 @@ def test_the_marginal_likelihood_agrees_with_a_grid_over_the_scores(name):
         root = np.linalg.cholesky(subject.covariance)
         volume = np.log(np.diag(root) * (line[1] - line[0])).sum()
         expected.append(special.logsumexp(subject.complete_logp(grid @ root.T)) + volume)
-    np.testing.assert_allclose(marginal(model, parameters, (61, 11))[:8], expected, atol=1e-3)
+    np.testing.assert_allclose(
+        marginal(model, parameters, (61, 31 if size == 2 else 11))[:8], expected, atol=1e-3
+    )
     # The default rule trades digits for speed; an AIC needs about this much.
     np.testing.assert_allclose(marginal(model, parameters)[:8], expected, atol=0.02)
 
