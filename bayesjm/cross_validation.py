@@ -97,10 +97,14 @@ def cross_validate(
     designs = _fold_designs(event, data, stratum, fold, names)
     tasks = [(k, int(seed)) for k, seed in enumerate(rng.integers(2**31, size=len(names)))]
 
-    # The window is the whole cohort's, or a held-out subject could fall outside a fold's.
+    # The window and any categories are the whole cohort's, or a held-out subject could fall outside a fold's.
     window = {part.name: part.window for part in structure.trajectories}
     lean = {"progressbar": False, "cores": 1, "log_likelihood": False, "store_scores": False}
-    model_options = stated | {"window": window, "drop_missing": False}
+    model_options = stated | {
+        "window": window,
+        "family": {part.name: part.family for part in structure.trajectories} or stated["family"],
+        "drop_missing": False,
+    }
     job = _Job(data, model_options, designs, method, lean | dict(options or {}), fold, horizons, draws)
     results = run_tasks(
         job,

@@ -50,7 +50,8 @@ class JointModel:
     data : JointData
         Without outcomes, the model is functional PCA alone.
     family : str, Family or dict
-        ``gaussian``, ``bernoulli``, ``binomial``, ``poisson``, ``negative_binomial`` or ``student_t``,
+        ``gaussian``, ``bernoulli``, ``binomial``, ``poisson``, ``negative_binomial``, ``student_t``,
+        ``ordinal``, ``hurdle_lognormal``, ``zero_inflated_poisson``, ``zero_inflated_negative_binomial``,
         or a `bayesjm.parts.Family` of your own.
         With several trajectories, this and the options marked † may be dicts by trajectory name.
     covariates : str, optional
@@ -81,6 +82,19 @@ class JointModel:
         Leave out subjects who lack a covariate, in place of raising an error.
     effects : HazardEffect or sequence of them, optional
         Further terms of the log hazard, each a `bayesjm.parts.HazardEffect` of your own.
+    memory : float or sequence of float, optional
+        † Lags on the trajectory's clock, such as ``[1, 7]``. The values at those lags enter the linear
+        predictor; for ``gaussian`` and ``student_t`` the noise is autoregressive instead.
+    scores : {"normal", "flexible"}
+        Whether each score's law may be skewed, or have two or three modes.
+    at_least : int, optional
+        † The rule of entry: only people with so many values that are not 0 were enrolled.
+    period : float, optional
+        † The length of a cycle in the mean function, such as 7 days.
+    periodic_components : bool
+        † Whether the eigenfunctions have that cycle too.
+    trajectory_covariates : str, optional
+        † A formula for covariates that shift the subject's latent curve.
 
     Attributes
     ----------
@@ -107,11 +121,17 @@ class JointModel:
         priors: Priors | Mapping[str, Any] | None = None,
         drop_missing: bool = False,
         effects: HazardEffect | Sequence[HazardEffect] | None = None,
+        memory: float | Sequence[float] | Mapping[str, Any] | None = None,
+        scores: str = "normal",
+        at_least: int | Mapping[str, int] | None = None,
+        period: float | Mapping[str, float] | None = None,
+        periodic_components: bool | Mapping[str, bool] = False,
+        trajectory_covariates: str | Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(data, JointData):
             raise InputError(f"data must be a JointData, not a {type(data).__name__}.")
         self._options = {name: value for name, value in locals().items() if name not in ("self", "data")}
-        self.data = complete_cases(data, covariates, strata, effects) if drop_missing else data
+        self.data = complete_cases(data, self._options) if drop_missing else data
         self.data, self._ended = without_far_times(self.data, hazard_knots)
         if not isinstance(priors, Priors | Mapping | None):
             raise InputError(f"priors must be a Priors or a dict of priors by name, not {priors!r}.")

@@ -14,6 +14,7 @@ from bayesjm.data import JointData
 from bayesjm.data.formulas.design import Design, incomplete_rows
 from bayesjm.data.formulas.levels import Levels, Strata, strata_levels
 from bayesjm.data.tables.outcomes import require_time_at_risk
+from bayesjm.diary_options import DIARY_OPTIONS, check_together, with_diary_options
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 from bayesjm.follow_up import warn_of_rounding
 from bayesjm.inference.smoothing import from_user_units
@@ -22,8 +23,8 @@ from bayesjm.limits import check_limit
 from bayesjm.model.layout import Layout
 from bayesjm.model.observations import check_window, resolved_bounds
 from bayesjm.model.parameters import EIGENFUNCTION, HAZARD, MEAN, Weights
-from bayesjm.model.parts.families import as_family
 from bayesjm.model.parts.hazard_effect import HazardEffect
+from bayesjm.model.parts.listed import as_family
 from bayesjm.model.parts.whitening import subject_groups, whitening
 from bayesjm.model.priors import Priors
 from bayesjm.model.quantities import CURVES
@@ -35,7 +36,7 @@ HAZARDS = ("auto", "linear", "log")
 _TAKEN = (
     *CURVES, "log_baseline_hazard", "score", "event", "value", "entry", "trials", "correlation", "chain",
     "draw", "hazard_ratio", "variance_explained", "subject", "time", "event_time", "stratum", "trajectory",
-    "point",
+    "point", "cycle", "phase",
 )  # fmt: skip
 
 
@@ -53,15 +54,21 @@ def specify(
         as_family(options["family"])
         if options["n_components"] not in (0, "auto"):
             raise InputError("There are no trajectories, so n_components must be 0.")
+    diary = {
+        option: by_trajectory(option, options[option], names, off) for option, off in DIARY_OPTIONS.items()
+    }
     parts, automatic = [], []
-    for name, family, count, n_basis, window in zip(names, *spread, strict=True):
+    for k, (name, family, count, n_basis, window) in enumerate(zip(names, *spread, strict=True)):
         if count != "auto":
             check_limit("components", whole_number('n_components (unless "auto")', count, 0))
         if count != 0:
-            parts.append(
-                specify_trajectory(data, name, family, 1 if count == "auto" else int(count), n_basis, window)
+            part = specify_trajectory(
+                data, name, family, 1 if count == "auto" else int(count), n_basis, window
             )
+            own = {option: values[k] for option, values in diary.items()}
+            parts.append(with_diary_options(part, data, own, own_basis=n_basis is not None))
             automatic.append(count == "auto")
+    check_together(parts, options)
     check_limit("components", sum(part.n_components for part in parts))
     if data.n_subjects <= max([1] + [part.n_components for part in parts]):
         raise InputError(
@@ -145,11 +152,14 @@ def by_trajectory(option: str, value: Any, names: list[str], default: Any) -> li
     return [value.get(name, default) for name in names]
 
 
-def complete_cases(data: JointData, covariates: str | None, strata: Strata, effects: Any) -> JointData:
+def complete_cases(data: JointData, options: Mapping[str, Any]) -> JointData:
     """Leave out the subjects who lack a covariate or a stratum, and say who they are."""
-    lacking = incomplete_rows(covariates, data.table, strata)
-    for each in checked_effects(effects):
-        lacking |= incomplete_rows(each.formula, data.table)
+    lacking = incomplete_rows(options["covariates"], data.table, options["strata"])
+    formulas = by_trajectory(
+        "trajectory_covariates", options["trajectory_covariates"], list(data.curves), None
+    )
+    for formula in formulas + [each.formula for each in checked_effects(options["effects"])]:
+        lacking |= incomplete_rows(formula, data.table)
     if lacking.all():
         raise InputError("Every subject lacks a covariate, so none is left to fit.")
     if lacking.any():
@@ -170,6 +180,8 @@ def specify_trajectory(
         raise InputError(
             f"Trajectory {name!r} has trials, which the {law.name} family cannot use. Use binomial."
         )
+    if curves.exposure is not None and not law.takes_exposure and len(data.curves) == 1:
+        raise InputError(f"Trajectory {name!r} has an exposure, which only the families for counts can use.")
     n_times = len(np.unique(curves.time))
     if n_times < 2:
         raise InputError(
@@ -193,7 +205,7 @@ def specify_trajectory(
     centre, scale = (curves.value.mean(), curves.value.std()) if law.has_unit else (0, 1)
     part = Trajectory(
         name,
-        law,
+        law.fitted_to(curves.value),
         (float(ends[0]), float(ends[1])),
         int(n_basis),
         n_components,

@@ -14,7 +14,7 @@ from bayesjm.data.tables.outcomes import require_time_at_risk
 from bayesjm.data.tables.problems import Problems
 from bayesjm.errors import InputError, name_some, unknown_name
 from bayesjm.files.options import Options
-from bayesjm.model.parts.families import as_family
+from bayesjm.model.parts.listed import as_family
 
 
 def check(

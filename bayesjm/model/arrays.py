@@ -38,6 +38,11 @@ def softplus(x: Array) -> Array:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
+def expit(x: Array) -> Array:
+    """Compute 1 / (1 + e⁻ˣ)."""
+    return namespace(x).sigmoid(x) if is_symbolic(x) else scipy.special.expit(x)
+
+
 def gammaln(x: Array) -> Array:
     """Compute log Γ(x)."""
     return namespace(x).gammaln(x) if is_symbolic(x) else scipy.special.gammaln(x)

@@ -8,31 +8,19 @@ from bayesjm.model.event.law import EventLaw
 from bayesjm.model.observations import CurveArrays, Observations, Sums
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.families import LOG_2PI, Gaussian
+from bayesjm.model.predictor import at_cells, latent_curve, noise_weights
+from bayesjm.model.scores import shape
 from bayesjm.model.scores.normal import factorised
-
-
-def functions_at_cells(curve: CurveArrays, parameters: Parameters, index: int) -> tuple[Array, Array]:
-    """Give μ and ψ at the table's cells, of shapes (..., rows, subjects) and (..., p, rows, subjects).
-
-    When subjects share their times, the last axis is left out.
-    """
-    basis = curve.design.T if curve.slot is None else curve.design_by_row
-    mean, functions = parameters.mean[index] @ basis, parameters.loadings(index).mT @ basis
-    return (mean, functions) if curve.slot is None else (mean[..., curve.slot], functions[..., curve.slot])
-
-
-def latent_curve(curve: CurveArrays, parameters: Parameters, index: int, scores: Array) -> Array:
-    """Give X_i(t_ij) = μ(t_ij) + ψ(t_ij)'ξ_i at the table's cells."""
-    mean, functions = functions_at_cells(curve, parameters, index)
-    if curve.slot is None:
-        return mean[..., None] + functions.mT @ scores
-    return mean + (functions * scores[..., None, :]).sum(axis=-3)
+from bayesjm.model.selection import entry_logp
 
 
 def value_logp(curve: CurveArrays, latent: Array, nuisance: Array) -> Array:
     """Give each cell's log density, less `CurveArrays.constant`."""
     own = curve.family.own_values(nuisance, 2)
-    return curve.mask * curve.family.logp(curve.value, latent, curve.trials, own)
+    logp = curve.family.logp(curve.value, latent, curve.trials, own)
+    if curve.noise_lags is not None:
+        logp = logp - at_cells(curve, namespace(nuisance).log(noise_weights(curve, nuisance)[1]))
+    return curve.mask * logp
 
 
 def residual_squares(sums: Sums, parameters: Parameters, index: int) -> tuple[Array, Array, Array]:
@@ -66,8 +54,18 @@ def trajectory_logp(curve: CurveArrays, parameters: Parameters, index: int, scor
 
 
 def score_logp(parameters: Parameters, scores: Array) -> Array:
-    """Give log N(ξ_i; 0, diag(d)), with correlations between trajectories if there are several."""
+    """Give log N(ξ_i; 0, diag(d)), with correlations between trajectories if there are several.
+
+    With a ``score_shape`` the law has those moments, but is not normal.
+    """
     xp = namespace(scores)
+    if parameters.score_shape is not None:
+        standard, log_root = scores / xp.sqrt(parameters.eigenvalue)[..., None], 0.0
+        if parameters.correlation is not None:
+            root = factorised(parameters.correlation)
+            standard, log_root = root.standardise(standard), root.log_root
+        log_root = log_root + 0.5 * xp.log(parameters.eigenvalue).sum(axis=-1)[..., None]
+        return shape.logp(parameters.score_shape, standard).sum(axis=-2) - log_root
     log_volume = (LOG_2PI + xp.log(parameters.eigenvalue)).sum(axis=-1)
     if parameters.correlation is None:
         distance = combine(1 / parameters.eigenvalue, scores * scores)
@@ -87,8 +85,8 @@ def subject_terms(observations: Observations, parameters: Parameters, scores: Ar
     if event := observations.event:
         law = EventLaw(event, parameters)
         terms["event_logp"] = law.logp(law.risk(scores if observations.curves else None))
-        if event.entry is not None:
-            terms["entry_logp"] = law.entry_logp()
+    if observations.rule or (event and event.entry is not None):
+        terms["entry_logp"] = entry_logp(observations, parameters)
     return terms
 
 

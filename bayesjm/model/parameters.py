@@ -27,7 +27,8 @@ class Parameters:
     eigenvectors : tuple of array
         Θ, of shape (..., q, components), with orthonormal columns.
     nuisance : tuple of array
-        The family's own parameters, of shape (..., their number); the positive ones as logarithms.
+        The family's own parameters, the positive ones as logarithms, and then the coefficients of the
+        trajectory's lags and covariates.
     eigenvalue : array
         d, of shape (..., p).
     correlation : array or None
@@ -36,6 +37,8 @@ class Parameters:
         β, η and the hazard spline's coefficients, when there is an event.
     effects : array or None
         The parameters of any further effects on the hazard, end to end and held as ``nuisance`` is.
+    score_shape : array or None
+        How each score's law departs from the normal, of shape (..., p, terms), if it may.
     """
 
     mean: tuple[Array, ...]
@@ -47,6 +50,7 @@ class Parameters:
     eta: Array = None
     hazard: Array = None
     effects: Array = None
+    score_shape: Array = None
     #: The fields that only a model with an event has.
     OF_EVENT: ClassVar[tuple[str, ...]] = ("beta", "eta", "hazard", "effects")
 
@@ -57,6 +61,11 @@ class Parameters:
     def without_event(self) -> Self:
         """Keep what the trajectories alone have."""
         return replace(self, **dict[str, Any].fromkeys(self.OF_EVENT))
+
+    def with_node_axis(self) -> Self:
+        """Add a last leading axis of 1, for quadrature nodes."""
+        leading = (slice(None),) * (self.eigenvalue.ndim - 1)
+        return self[(*leading, None)]
 
     def loadings(self, index: int) -> Array:
         """Give one trajectory's Θ, with zero columns for the other trajectories' components."""

@@ -24,7 +24,16 @@ _DISTRIBUTIONS: dict[str, tuple[tuple[str, ...], Callable[..., np.ndarray]]] = {
     "InverseGamma": (("alpha", "beta"), lambda g, n, alpha, beta: 1 / g.gamma(alpha, 1 / beta, n)),
 }
 _SIGNED = ("Normal", "StudentT")
-_ON_THE_LINE = ("mean_trend", "beta", "eta", "hazard_level", "hazard_rise", "correlation")
+_ON_THE_LINE = (
+    "mean_trend",
+    "beta",
+    "eta",
+    "hazard_level",
+    "hazard_rise",
+    "correlation",
+    "memory",
+    "trajectory_effect",
+)
 
 type _Number = float | list[float] | tuple[float, ...] | None
 
@@ -143,6 +152,11 @@ class Priors:
         An exponential density that multiplies the prior on β, in the log of the factor by which the risk
         that trajectories leave unmeasured enlarges the effects. By default its rate is 3 more than the
         number of components and covariate columns for a spline in log time, and there is none in time.
+    memory : Prior
+        Each lag's coefficient; for autoregressive noise its inverse hyperbolic tangent, or its log odds
+        where it must be positive.
+    trajectory_effect : Prior
+        The shift of the latent curve for one standard deviation of each column.
     """
 
     mean_trend: Prior = Prior("Normal", sigma=5)
@@ -159,6 +173,8 @@ class Priors:
     hazard_rise: Prior = Prior("Normal", sigma=10)
     hazard_roughness: Prior | None = None
     inflation: Prior | None = None
+    memory: Prior = Prior("Normal", sigma=1)
+    trajectory_effect: Prior = Prior("Normal", sigma=2.5)
 
     def __post_init__(self) -> None:
         for name, prior in vars(self).items():

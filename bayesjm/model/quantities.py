@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesjm.model.arrays import Array, namespace, stack
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.splines.cycle import CyclicBasis
 from bayesjm.model.structure import Structure
 
 CURVES = ("mean_function", "eigenfunction", "coefficient_function")
@@ -32,6 +33,12 @@ def derived(structure: Structure, parameters: Parameters) -> tuple[Variables, di
             variables[name] = (["component", time], namespace(*each).concatenate(each, axis=-2))
         else:
             variables[name] = (["trajectory", time], stack(each, -2)) if several else ([time], each[0])
+    for i in (i for i, part in enumerate(parts) if part.period):
+        coords[phase := f"phase{structure.suffix(i)}"] = cycle_grid(structure, i)
+        variables[f"cycle{structure.suffix(i)}"] = (
+            [phase],
+            trajectory_curve(structure, parameters, "cycle", i, coords[phase]),
+        )
     if event := structure.event:
         coords["event_time"] = event_grid(structure)
         hazard = log_baseline_hazard(structure, parameters, coords["event_time"])
@@ -45,8 +52,12 @@ def derived(structure: Structure, parameters: Parameters) -> tuple[Variables, di
 def trajectory_curve(
     structure: Structure, parameters: Parameters, name: str, index: int, time: np.ndarray
 ) -> np.ndarray:
-    """Evaluate one of `CURVES` for a trajectory; time is the last axis, after any for components."""
+    """Evaluate one of `CURVES`, or the cycle, for a trajectory; time is the last axis, after any for components."""
     part, own = structure.trajectories[index], structure.component_slices[index]
+    if name == "cycle" and isinstance(part.basis, CyclicBasis):
+        return (
+            part.scale * parameters.mean[index] @ part.basis.periodic((time - part.window[0]) / part.length).T
+        )
     design = part.design(time)
     if name == "mean_function":
         return part.centre + part.scale * parameters.mean[index] @ design.T
@@ -75,8 +86,19 @@ def average_risk(structure: Structure, parameters: Parameters) -> Array:
 
 def trajectory_grid(structure: Structure, index: int) -> np.ndarray:
     """Give the times at which a trajectory's curves are stored; every trajectory has as many."""
-    size = max(101, 5 * max(part.n_basis for part in structure.trajectories) + 1)
+    wanted = [
+        max(5 * part.n_basis, min(14 * part.length / (part.period or np.inf), 1000))
+        for part in structure.trajectories
+    ]
+    size = max(101, round(max(wanted)) + 1)
     return np.linspace(*structure.trajectories[index].window, size)
+
+
+def cycle_grid(structure: Structure, index: int) -> np.ndarray:
+    """Give the times at which a trajectory's cycle is stored: the window's first period."""
+    part = structure.trajectories[index]
+    assert part.period is not None
+    return part.window[0] + np.linspace(0, part.period, 57)
 
 
 def event_grid(structure: Structure) -> np.ndarray:

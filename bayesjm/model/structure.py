@@ -5,15 +5,32 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bayesjm.data.formulas.design import Design, Levels
-from bayesjm.errors import InputError, unknown_name
-from bayesjm.model.parts.families import FAMILIES
+from bayesjm.data.records import Curves
+from bayesjm.errors import InputError, name_some, unknown_name
 from bayesjm.model.parts.family import Family
-from bayesjm.model.parts.hazard_effect import EFFECTS, HazardEffect
+from bayesjm.model.parts.hazard_effect import HazardEffect
+from bayesjm.model.parts.listed import EFFECTS, FAMILIES
+from bayesjm.model.parts.memory import Memory, check_distinct_times
 from bayesjm.model.parts.plugin import Parameter, Plugin, class_named
 from bayesjm.model.splines.basis import Basis, orthonormal_basis
+from bayesjm.model.splines.cycle import cyclic_basis
 from bayesjm.model.splines.hazard import HazardSpline
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A formula's columns, as (column − centre) / scale."""
+
+    design: Design
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+
+    def columns(self, table: pd.DataFrame, ids: np.ndarray) -> np.ndarray:
+        """Give the standardised columns by subjects."""
+        return np.ascontiguousarray(((self.design.matrix(table, ids) - self.centre) / np.array(self.scale)).T)
 
 
 @dataclass(frozen=True)
@@ -22,6 +39,7 @@ class Trajectory:
 
     Fitting sees the window as [0, 1], and the values as (value − centre) / scale. ``information`` is
     what an average subject's values say about a score, which the prior on β needs; see `log_inflation`.
+    The fields after it are the model's options of the same names, checked; ``harmonics`` is the cycle's number.
     """
 
     name: str
@@ -32,11 +50,72 @@ class Trajectory:
     centre: float
     scale: float
     information: float | None = None
+    memory: Memory | None = None
+    covariates: Coding | None = None
+    period: float | None = None
+    harmonics: int = 0
+    periodic_components: bool = False
+    at_least: int = 0
+    flexible: bool = False
 
     @property
     def basis(self) -> Basis:
         """The orthonormal basis on [0, 1]."""
-        return orthonormal_basis(self.n_basis)
+        if self.period is None:
+            return orthonormal_basis(self.n_basis)
+        return cyclic_basis(self.n_basis, self.length / self.period, self.harmonics, self.periodic_components)
+
+    @property
+    def size(self) -> int:
+        """The number of functions in the basis."""
+        return self.n_basis + 2 * self.harmonics
+
+    @property
+    def own_start(self) -> np.ndarray:
+        """Where its family's parameters, then its lags' and its covariates' coefficients, start."""
+        count = len(self.memory.lags if self.memory else ()) + len(
+            self.covariates.scale if self.covariates else ()
+        )
+        return np.array([each.held_start for each in self.family.parameters] + [0.0] * count)
+
+    def check(self, curves: Curves, ids: np.ndarray) -> None:
+        """Refuse values that this part cannot have produced."""
+        self.family.check(self.name, curves, ids)
+        if self.memory:
+            check_distinct_times(self.name, curves, ids)
+
+    def check_enrolled(self, curves: Curves, ids: np.ndarray) -> None:
+        """Refuse subjects whom the rule of entry would have kept out."""
+        if (short := np.bincount(curves.subject, curves.value != 0, len(ids)) < self.at_least).any():
+            raise InputError(
+                f"at_least={self.at_least} says that every subject has so many values of {self.name!r} that are not 0, "
+                f"but ids {name_some(ids[short])} have fewer."
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe it in plain values."""
+        coding = self.covariates and vars(self.covariates) | {"design": self.covariates.design.to_dict()}
+        described = {
+            "family_name": self.family.name,
+            "family_settings": self.family.settings,
+            "covariates": coding,
+        }
+        return _without(vars(self), "family") | described | {"memory": self.memory and asdict(self.memory)}
+
+    @classmethod
+    def from_dict(cls, described: dict[str, Any], known: Sequence[Any]) -> Self:
+        """Undo `to_dict`, finding the family among those ``known``."""
+        stored = _with_tuples(described)
+        family = class_named(Family, "family", stored.pop("family_name"), known)(
+            **stored.pop("family_settings", {})
+        )
+        if memory := stored.get("memory"):
+            stored["memory"] = Memory(**_with_tuples(memory))
+        if coding := stored.get("covariates"):
+            stored["covariates"] = Coding(
+                **_with_tuples(coding) | {"design": Design.from_dict(coding["design"])}
+            )
+        return cls(family=family, **stored)
 
     @property
     def length(self) -> float:
@@ -175,6 +254,11 @@ class Structure:
         return 0 if name is None else names.index(name)
 
     @property
+    def flexible(self) -> bool:
+        """Whether the scores' law may depart from the normal."""
+        return any(part.flexible for part in self.trajectories)
+
+    @property
     def plugins(self) -> list[Plugin]:
         """Its families and further effects."""
         return [
@@ -183,8 +267,9 @@ class Structure:
         ]
 
     def code_keys(self) -> list[str]:
-        """Tell the formulas of its `plugins` from any others."""
-        return [each.code_key() for each in self.plugins]
+        """Tell the formulas of its `plugins` and its trajectories' options from any others."""
+        options = [(each.memory and each.memory.form, each.at_least) for each in self.trajectories]
+        return [*(each.code_key() for each in self.plugins), repr(options)]
 
     def with_components(self, counts: tuple[int, ...]) -> Self:
         """Give the same structure with other numbers of components."""
@@ -206,8 +291,7 @@ class Structure:
                 "strata": None if event.strata is None else event.strata.to_dict(),
                 "effects": [[effect.name, design.to_dict()] for effect, design in event.effects],
             }
-        parts = [vars(part) | {"family_name": part.family.name} for part in self.trajectories]
-        return {"trajectories": [_without(part, "family") for part in parts], "event": described}
+        return {"trajectories": [part.to_dict() for part in self.trajectories], "event": described}
 
     @classmethod
     def from_dict(cls, described: dict[str, Any], parts: Sequence[Any] = ()) -> Self:
@@ -226,12 +310,7 @@ class Structure:
                 ),
             }
             event = Event(**_with_tuples(stored) | rebuilt)
-        trajectories = [
-            _without(part, "family_name")
-            | {"family": class_named(Family, "family", part["family_name"], known)()}
-            for part in described["trajectories"]
-        ]
-        return cls(tuple(Trajectory(**_with_tuples(part)) for part in trajectories), event)
+        return cls(tuple(Trajectory.from_dict(part, known) for part in described["trajectories"]), event)
 
 
 def _without(stored: dict[str, Any], key: str) -> dict[str, Any]:

@@ -24,6 +24,8 @@ _SUGGESTS = {
     "score_skewness": "scores that are not normal",
 }
 _PRIORS = {
+    "memory": "each lag's coefficient, on the scale where it is unbounded",
+    "trajectory_effect": "the latent curve's shift for one SD of each covariate",
     "mean_trend": "The mean function's constant and linear coefficients",
     "mean_roughness": "1 / √h, for the mean function",
     "eigenfunction_roughness": "1 / √h, for the eigenfunctions",
@@ -166,6 +168,8 @@ def _priors(fit: Record) -> TextTable:
     priors |= {f"prior of {each.name}": each.prior for each in declared if isinstance(each.prior, Prior)}
     used = {each.prior if isinstance(each.prior, str) else f"prior of {each.name}" for each in declared}
     used |= {"mean_trend", "score_sd"} if structure.trajectories else set()
+    used |= {"memory" for part in structure.trajectories if part.memory}
+    used |= {"trajectory_effect" for part in structure.trajectories if part.covariates}
     used |= {"beta", "eta", "correlation"} & set(fit.idata["posterior"].data_vars)
     # A smoothing value that NUTS held fixed has no draws, and its prior played no part.
     used |= {prior for name, prior in _PENALTIES.items() if name in fit.idata["posterior"]}

@@ -1,5 +1,7 @@
 """The report's sentences: the verdict, and a draft of a methods section."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bayesjm.inference.mcem.uncertainty import FEWEST_REPLICATES
@@ -101,14 +103,32 @@ def _trajectory(part: Trajectory, *, smoothed: bool) -> str:
     splines = {2: "were straight lines", 3: "were parabolas, with a penalty on their curvature"}.get(
         part.n_basis, splines
     )
+    law = "flexibly distributed" if part.flexible else "normal"
     return (
         f"Values of {name}, at times from {part.window[0]:.4g} to {part.window[1]:.4g}, were modelled as "
         f"{part.family.description or part.family.name} around a curve for each subject: a mean "
-        f"function plus {_count(part.n_components, 'principal component')} with normal scores. The functions "
+        f"function plus {_count(part.n_components, 'principal component')} with {law} scores. The functions "
         f"{splines if smoothed else 'were interpolated between the times by cubic splines'}. Each "
         "eigenfunction has a squared integral of 1, and a positive integral against s²(1 − s)⁴, where s runs "
-        "over the window from 0 to 1."
+        f"over the window from 0 to 1.{''.join(f' {each}' for each in _diary_terms(part))}"
     )
+
+
+def _diary_terms(part: Trajectory) -> Iterator[str]:
+    if part.period:
+        whose = "mean function and the eigenfunctions" if part.periodic_components else "mean function"
+        yield f"The {whose} also had {_count(part.harmonics, 'harmonic')} of period {part.period:g}."
+    if part.covariates:
+        yield f"The curve was shifted by the covariates {', '.join(part.covariates.design.names)}."
+    if memory := part.memory:
+        lags = f"lag{'s' * (len(memory.lags) > 1)} {', '.join(f'{lag:g}' for lag in memory.lags)}"
+        yield (
+            f"The noise was autoregressive, at {lags}."
+            if memory.in_noise
+            else f"The values at {lags} entered the linear predictor."
+        )
+    if part.at_least:
+        yield f"The likelihood was conditional on at least {_count(part.at_least, 'non-zero value')}, the rule of entry."
 
 
 def _event(event: Event, fit: Record) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.scores.shape import reversed_by
 from bayesjm.model.structure import Structure
 
 
@@ -28,16 +29,19 @@ class Relabelling:
         return np.take_along_axis(matrix, self.source[..., None], axis=-2) * self.sign[..., None]
 
     def of_parameters(self, structure: Structure, parameters: Parameters) -> Parameters:
-        """Move eigenvectors, eigenvalues, β and correlations together."""
+        """Move eigenvectors, eigenvalues, β, correlations and shapes together."""
         eigenvectors = tuple(
             Relabelling(self.source[..., own] - own.start, self.sign[..., own]).of_rows(columns.mT).mT
             for own, columns in zip(structure.component_slices, parameters.eigenvectors, strict=True)
         )
-        beta, correlation = parameters.beta, parameters.correlation
+        beta, correlation, own = parameters.beta, parameters.correlation, parameters.score_shape
         return replace(
             parameters,
             eigenvectors=eigenvectors,
             eigenvalue=np.take_along_axis(parameters.eigenvalue, self.source, axis=-1),
+            score_shape=None
+            if own is None
+            else reversed_by(np.take_along_axis(own, self.source[..., None], axis=-2), self.sign),
             beta=None if beta is None else self.of_rows(beta[..., None])[..., 0],
             correlation=None if correlation is None else self.of_rows(self.of_rows(correlation).mT),
         )
@@ -73,7 +77,7 @@ def reference_eigenvectors(structure: Structure, draws: Parameters) -> tuple[np.
     for part, own, stacked in zip(
         structure.trajectories, structure.component_slices, draws.eigenvectors, strict=True
     ):
-        columns = stacked.reshape(-1, part.n_basis, part.n_components)
+        columns = stacked.reshape(-1, part.size, part.n_components)
         eigenvalue = draws.eigenvalue[..., own].reshape(len(columns), -1)
         # The mean covariance function needs no alignment, so it gives a start that no draw dictates.
         covariance = np.einsum("sqk,sk,srk->qr", columns, eigenvalue, columns, optimize=True)

@@ -78,9 +78,9 @@ def _renamed_rows(match: Match) -> dict[str, tuple[str, float, float]]:
     structure, rows = match.fit.fitted.structure, {}
     names = structure.component_names
     for old, new in zip(names, match.components, strict=True):
-        for form in ("beta[{}]", "hazard_ratio[score {}, per SD]"):
+        for form in ("beta[{}]", "hazard_ratio[score {}, per SD]", "score_skewness[{}]"):
             rows[form.format(old)] = form.format(new.label), new.sign, new.overlap
-        for form in ("eigenvalue[{}]", "variance_explained[{}]"):
+        for form in ("eigenvalue[{}]", "variance_explained[{}]", "score_kurtosis[{}]"):
             rows[form.format(old)] = form.format(new.label), 1, new.overlap
     for j, k in zip(*structure.correlated_pairs, strict=True):
         a, b = sorted((match.components[k], match.components[j]), key=lambda each: each.position)

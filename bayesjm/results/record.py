@@ -165,8 +165,10 @@ class Record:
 
         Parameters
         ----------
-        name : {"mean_function", "eigenfunction", "coefficient_function", "log_baseline_hazard"}
-            Which curve. The baseline hazard is that at zero scores and with every covariate column 0.
+        name : {"mean_function", "eigenfunction", "coefficient_function", "log_baseline_hazard", "cycle"}
+            Which curve. The mean function is that at the average of any ``trajectory_covariates``, without
+            ``memory``, and includes the cycle.
+            The baseline hazard is that at zero scores and with every covariate column 0.
         trajectory : str, optional
             Whose curve, if there are several trajectories.
         times : array_like, optional
@@ -183,6 +185,7 @@ class Record:
         valid = [*quantities.CURVES[: 3 if event else 2]] * bool(structure.trajectories) + [
             "log_baseline_hazard"
         ] * bool(event)
+        valid += ["cycle"] * any(part.period for part in structure.trajectories)
         if name not in valid:
             raise unknown_name("curve", name, valid)
         groups: dict[str, list[str]] = {}
@@ -195,8 +198,11 @@ class Record:
             groups = {} if event.strata is None else {"stratum": event.strata.names}
         else:
             index = structure.trajectory_index(trajectory)
+            part, grid = structure.trajectories[index], quantities.trajectory_grid
+            if name == "cycle" and not part.period:
+                raise InputError(f"Trajectory {part.name!r} has no period.")
             time = times_within(
-                times, quantities.trajectory_grid(structure, index), structure.trajectories[index].window
+                times, (quantities.cycle_grid if name == "cycle" else grid)(structure, index), part.window
             )
             draws, point = (
                 quantities.trajectory_curve(structure, each, name, index, time)

@@ -31,7 +31,7 @@ from bayesjm.model.graph.problem import Problem
 from bayesjm.model.layout import Layout
 from bayesjm.model.observations import observe
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.parts.families import FAMILIES
+from bayesjm.model.parts.listed import FAMILIES
 from bayesjm.model.quantities import log_baseline_hazard, trajectory_curve
 from bayesjm.model.scores.quadrature import marginal_logp
 from bayesjm.model.scores.working import fit_sites

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from bayesjm import InputError, JointData, limits
 from bayesjm.data import Curves
-from bayesjm.model.parts.families import as_family
+from bayesjm.model.parts.listed import as_family
 
 INF = np.inf
 

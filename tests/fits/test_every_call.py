@@ -9,7 +9,7 @@ import pytest
 from study_designs import STUDIES, model_of, quietly, simulated
 
 import bayesjm as bjm
-from bayesjm.model.parts.families import FAMILIES
+from bayesjm.model.parts.listed import FAMILIES
 from bayesjm.report.page import write_report
 
 METHODS = {

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesjm.model.parts.families import FAMILIES
+from bayesjm.model.parts.listed import FAMILIES
 
 EACH = pytest.mark.parametrize("name", FAMILIES)
 

@@ -11,7 +11,7 @@ from bayesjm.data import JointData
 from bayesjm.data.order import id_order
 from bayesjm.model.arrays import named_arrays
 from bayesjm.model.layout import Layout
-from bayesjm.model.observations import Observations, observe
+from bayesjm.model.observations import Observations, observe, with_rule
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.scores.conditional import Sites
 from bayesjm.model.scores.quadrature import log_sum, moment_orders, score_nodes
@@ -27,7 +27,7 @@ def observe_blocks(structure: Structure, data: JointData) -> list[Observations]:
     """Deal the subjects out into blocks, which bounds the memory that any step needs."""
     count = -(-data.n_subjects // _BLOCK_SIZE)
     order = id_order(data.ids)
-    return [observe(structure, data.subset(order[k::count])) for k in range(count)]
+    return [with_rule(structure, observe(structure, data.subset(order[k::count]))) for k in range(count)]
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,12 @@ class CompiledTerms:
         self.structure, self.blocks, self.announce = structure, blocks, announce
         self.layout = Layout(structure)
         self._kind = (structure.code_keys(), [each.name for each in self.layout.shared])
-        if len(structure.trajectories) > 1:
+        self._owner = tuple(structure.owner.tolist())
+        if (
+            len(structure.trajectories) > 1
+            or structure.flexible
+            or any(each.at_least for each in structure.trajectories)
+        ):
             self._kind[1].append(str(structure.owner))
         self._calls: dict[str, Evaluator] = {}
         self._arrays: dict[int, tuple[Observations, dict[str, np.ndarray]]] = {}
@@ -69,8 +74,8 @@ class CompiledTerms:
         self, name: str, block: Observations, wide: Parameters, index: int | None = None
     ) -> Callable[..., list[np.ndarray]]:
         """Fix a function's data and parameters; what is left takes the scores, and any weights."""
-        curves = replace(wide.without_event(), correlation=None)
-        arguments: dict[str, Any] = {"observations": block, "curves": curves}
+        curves = replace(wide.without_event(), correlation=None, score_shape=None)
+        arguments: dict[str, Any] = {"observations": replace(block, owner=self._owner), "curves": curves}
         fixed: dict[str, Any] = {"index": index}
         if index is None:
             arguments["shared"] = {each.name: each.read(wide) for each in self.layout.shared}

@@ -6,6 +6,11 @@ from scipy.linalg import block_diag
 from bayesjm.inference.mcem.compiled_terms import CompiledTerms, Nodes, node_slices
 from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.parts.block import Values
+from bayesjm.model.predictor import filtered
+from bayesjm.model.selection import needs_quadrature
+
+_STEP = 1e-6
 
 
 def louis(
@@ -24,7 +29,13 @@ def _block(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     # The rows of (1, scores) that multiply each trajectory's mean and eigenfunctions.
     own_rows = [np.r_[0, own.start + 1 : own.stop + 1] for own in cohort.structure.component_slices]
-    functions = [cohort.function("curve_derivatives", block, wide, i) for i in range(len(block.curves))]
+    functions = [
+        [
+            cohort.function(name, block, wide, i)
+            for name in ("curve_derivatives", "own_derivatives")[: 1 + bool(len(own))]
+        ]
+        for i, own in enumerate(wide.nuisance)
+    ]
     n_shared = sum(each.n_free for each in cohort.layout.shared)
     shared = cohort.function("shared_derivatives", block, wide)
     size = max(where.stop for where in cohort.layout.expanded.values())
@@ -41,13 +52,15 @@ def _block(
         root = np.sqrt(weights)
         factors = np.concatenate([root[None], scores.transpose(1, 0, 2) * root])
         slopes = []
-        for i, function in enumerate(functions):
-            projected, curvature, *rest = function(scores, weights)
+        for i, (of_curves, *of_own) in enumerate(functions):
+            projected, *fresh = of_curves(scores, weights)
             slopes.append(
                 (factors[own_rows[i], None] * projected.transpose(1, 0, 2)).reshape(-1, *root.shape)
             )
-            slopes += [own[None] * root for own in rest[::3]]
-            fresh = [curvature, np.array(rest[1::3]), np.array(rest[2::3])]
+            for function in of_own:
+                own, *second_derivatives = function(scores, weights)
+                slopes.append(own * root)
+                fresh += second_derivatives
             sums[i] = [a + b for a, b in zip(sums[i], fresh, strict=True)] if sums[i] else fresh
         if n_shared:
             own, hessian = shared(scores, weights)
@@ -59,11 +72,28 @@ def _block(
         second += flat @ flat.T
 
     hessians = []
-    for curve, rows, (curvature, mixed, nuisance) in zip(block.curves, own_rows, sums, strict=True):
-        by_time = (lambda cells: cells) if curve.slot is None else curve.by_time
-        hessian = curve.gram(by_time(curvature[np.ix_(rows, rows)]))
-        if len(nuisance):
-            across = (by_time(mixed[:, rows]) @ curve.design).reshape(len(nuisance), -1)
-            hessian = np.block([[hessian, across.T], [across, nuisance]])
+    for curve, nuisance, rows, (curvature, *rest) in zip(
+        block.curves, wide.nuisance, own_rows, sums, strict=True
+    ):
+        by_row = curvature[np.ix_(rows, rows)]
+        hessian = filtered(curve, nuisance).gram(by_row if curve.slot is None else curve.by_time(by_row))
+        if rest:
+            across = np.hstack([rest[0], rest[1].mT.reshape(len(nuisance), -1)])
+            hessian = np.block([[hessian, across.T], [across, rest[2]]])
         hessians.append(hessian)
-    return mean.sum(axis=1), -block_diag(*hessians, shared_hessian), second - mean @ mean.T
+    slope, hessian = _of_entry(cohort, block, wide) if needs_quadrature(block) else (0, 0)
+    return mean.sum(axis=1) + slope, -block_diag(*hessians, shared_hessian) - hessian, second - mean @ mean.T
+
+
+def _of_entry(cohort: CompiledTerms, block: Observations, wide: Parameters) -> tuple[np.ndarray, np.ndarray]:
+    """Give the gradient and, by differences of that, the Hessian of a term that holds no score."""
+
+    def slope(parameters: Parameters) -> np.ndarray:
+        return np.concatenate(cohort.function("entry_gradient", block, parameters)(), axis=None)
+
+    centre, values, rows = slope(wide), cohort.layout.values(wide), []
+    for name in cohort.layout.expanded:
+        for unit in np.eye(values[name].size):
+            moved = values[name] + _STEP * unit.reshape(values[name].T.shape).T
+            rows.append((slope(Values(values.blocks, values | {name: moved}).parameters) - centre) / _STEP)
+    return centre, (np.array(rows) + np.array(rows).T) / 2

@@ -14,7 +14,9 @@ from bayesjm.model.parameters import Parameters, Weights
 from bayesjm.model.parts.block import Values
 from bayesjm.model.parts.eigenfunctions import Eigenvectors
 from bayesjm.model.parts.inflation import has_ridge, inflation_derivatives
-from bayesjm.model.parts.stiefel import reflection_layout
+from bayesjm.model.parts.stiefel import completed, reflection_layout
+from bayesjm.model.scores.shape import reversed_by
+from bayesjm.model.splines.basis import PINNED
 from bayesjm.model.structure import Structure
 
 # √d is kept off 0 itself, where β = γ / √d has no value.
@@ -43,6 +45,7 @@ def in_order(structure: Structure, parameters: Parameters) -> Parameters:
         parameters,
         eigenvectors=tuple(columns[:, order[where] - where.start] for columns, where in own),
         eigenvalue=parameters.eigenvalue[order],
+        score_shape=None if parameters.score_shape is None else parameters.score_shape[order],
         beta=None if parameters.beta is None else parameters.beta[order],
         correlation=None if parameters.correlation is None else parameters.correlation[np.ix_(order, order)],
     )
@@ -74,7 +77,7 @@ class Tangent:
         for block, own in zip(frames, structure.component_slices, strict=True):
             first = self.free["eigenvalue"].start
             growth = slice(first + own.start, first + own.stop)
-            self._turned.append((block, _turn_directions(block.read(centre)), own, growth))
+            self._turned.append((block, _turn_directions(block.read(centre), block.roughness), own, growth))
             self.is_turn[self.free[block.name]] = True
         self._plain = [each for each in self._layout.estimated if each.name in self._layout.expanded]
         self._plain = [each for each in self._plain if not isinstance(each, Eigenvectors)]
@@ -99,6 +102,7 @@ class Tangent:
         return replace(
             wide,
             beta=None if wide.beta is None else wide.beta / sd,
+            score_shape=None if wide.score_shape is None else reversed_by(wide.score_shape, sd),
             correlation=None if wide.correlation is None else signs * wide.correlation,
         )
 
@@ -163,10 +167,12 @@ class Tangent:
         return result
 
 
-def _turn_directions(columns: np.ndarray) -> np.ndarray:
+def _turn_directions(columns: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """Give a basis of the changes to Θ' that keep it orthonormal, of shape (directions, p, q)."""
     size, p = columns.shape
-    frame = np.column_stack([columns, null_space(columns.T)])
+    # Directions that the penalty pins must not be mixed with the rest, or damping would stop them all.
+    pinned = roughness.max() >= PINNED
+    frame = completed(columns, roughness) if pinned else np.column_stack([columns, null_space(columns.T)])
     own, other = reflection_layout(size, p)
     directions, inside = np.zeros((len(own), p, size)), np.flatnonzero(other < p)
     directions[np.arange(len(own)), own] = frame.T[other]

@@ -46,6 +46,10 @@ def raw_structure(structure: Structure, data: JointData) -> Structure:
     if [part.family.name for part in structure.trajectories] != ["gaussian"]:
         raise InputError("Raw PCA needs exactly one trajectory, of the gaussian family. Use two-stage.")
     (part,) = structure.trajectories
+    if part.memory or part.covariates or part.period or part.flexible:
+        raise InputError(
+            "Raw PCA has no memory, period, trajectory_covariates or flexible scores. Use two-stage."
+        )
     curves = data.curves[part.name]
     times = np.unique(curves.time)
     complete = len(curves.time) == len(times) * data.n_subjects

@@ -7,11 +7,14 @@ import numpy as np
 from scipy.linalg import eigh
 
 from bayesjm.inference.start.pilot_event import EventPilot, pilot_event
-from bayesjm.model.likelihood import latent_curve, value_logp
+from bayesjm.model.arrays import Array
+from bayesjm.model.likelihood import value_logp
 from bayesjm.model.observations import CurveArrays, Observations
 from bayesjm.model.parameters import EIGENFUNCTION, HAZARD, MEAN, Parameters, Weights
-from bayesjm.model.scores.conditional import conditional
+from bayesjm.model.predictor import at_cells, filtered, functions_at_cells, latent_curve, offset_at_cells
+from bayesjm.model.scores.conditional import Site, conditional
 from bayesjm.model.scores.normal import Normal
+from bayesjm.model.scores.shape import N_TERMS
 from bayesjm.model.scores.working import cell_site, curve_variance, fit_sites, parabola, rough_sites
 from bayesjm.model.structure import Structure, Trajectory
 
@@ -84,6 +87,8 @@ def pilot_curves(structure: Structure, observations: Observations) -> Pilot:
         nuisance=tuple(each.nuisance[0] for each, _, _ in parts),
         eigenvalue=np.concatenate([np.zeros(0)] + [each.eigenvalue for each, _, _ in parts]),
     )
+    if structure.flexible:
+        parameters = replace(parameters, score_shape=np.zeros((structure.n_components, N_TERMS)))
     if len(parts) > 1:
         standard = np.vstack([scores / np.sqrt(each.eigenvalue)[:, None] for each, _, scores in parts])
         between = standard @ standard.T / standard.shape[1] * (structure.owner[:, None] != structure.owner)
@@ -107,7 +112,8 @@ def pilot_curves(structure: Structure, observations: Observations) -> Pilot:
 
 def pilot_fpca(part: Trajectory, curve: CurveArrays) -> Fpca:
     """Run parameter-expanded EM on the working observations, choosing the smoothing as it goes."""
-    observations, roughness = Observations((curve,), None), part.basis.roughness
+    observations, basis = Observations((curve,), None), part.basis
+    roughness = np.array([basis.roughness, *[basis.component_roughness] * part.n_components])
     parameters = _first_guess(part, curve)
     sites, weights = rough_sites(observations, parameters), np.array([1e-6, 1e-5])
     for _ in range(30):
@@ -115,13 +121,19 @@ def pilot_fpca(part: Trajectory, curve: CurveArrays) -> Fpca:
         normal = conditional(observations, sites, parameters)
         covariance = normal.covariance()
         site = cell_site(curve, sites.curves[0], parameters.nuisance[0])
-        nuisance = _update_nuisance(curve, parameters, normal.mean, covariance)
+        nuisance, plain = (
+            _update_nuisance(curve, parameters, normal.mean, covariance),
+            filtered(curve, parameters.nuisance[0]),
+        )
+        if (offset := offset_at_cells(curve, parameters.nuisance[0])) is not None:
+            nuisance += _linear_step(curve, parameters, site, normal)
+            site = Site(site.weight, site.pull - site.weight * offset)
 
         first = np.vstack([np.ones(normal.mean.shape[1]), normal.mean])
         second = first[:, None] * first + np.pad(covariance, ((1, 0), (1, 0), (0, 0)))
-        information = curve.gram(np.array([curve.by_time(row[:, None] * site.weight) for row in second]))
-        target = (curve.by_time(first[:, None] * site.pull) @ curve.design).ravel()
-        penalty = np.outer(weights[np.minimum(np.arange(len(first)), 1)], roughness).ravel()
+        information = plain.gram(np.array([curve.by_time(row[:, None] * site.weight) for row in second]))
+        target = (curve.by_time(first[:, None] * site.pull) @ plain.design).ravel()
+        penalty = (weights[np.minimum(np.arange(len(first)), 1), None] * roughness).ravel()
         inverse = np.linalg.inv(information + np.diag(penalty + 0.04))
         rows = (inverse @ target).reshape(len(first), -1)
         weights = _update_weights(weights, rows, np.diag(inverse).reshape(rows.shape), roughness)
@@ -142,17 +154,19 @@ def pilot_fpca(part: Trajectory, curve: CurveArrays) -> Fpca:
 
 
 def _first_guess(part: Trajectory, curve: CurveArrays) -> Parameters:
-    roughness, size = part.basis.roughness, part.n_basis
-    guess = curve.mask * curve.family.rough_curve(curve.value, curve.trials)
+    roughness, size, nuisance = part.basis.roughness, part.size, part.own_start
+    exposure = 0 if curve.log_exposure is None else curve.log_exposure
+    guess = curve.mask * (curve.family.rough_curve(curve.value, curve.trials) - exposure)
     gram = curve.information(curve.mask)
     mean = np.linalg.solve(gram + np.diag(1e-5 * roughness + 1e-3), curve.by_time(guess) @ curve.design)
-    zero = Parameters((mean,), (np.zeros((size, 1)),), (), np.ones(1))
-    residual = curve.mask * (guess - latent_curve(curve, zero, 0, np.zeros((1, 1))))
+    residual, roughness = (
+        guess - curve.mask * at_cells(curve, curve.design @ mean),
+        part.basis.component_roughness,
+    )
     projected = curve.project(residual) / np.maximum(curve.mask.sum(axis=0), 1)
     projected /= (1 + 1e-5 * roughness)[:, None]
     values, vectors = eigh(projected @ projected.T / projected.shape[1] + np.diag(1e-3 / (1 + roughness)))
     keep = slice(-1, -part.n_components - 1, -1)
-    nuisance = np.array([each.held_start for each in curve.family.parameters])
     return Parameters((mean,), (vectors[:, keep],), (nuisance,), values[keep] + 0.01)
 
 
@@ -162,8 +176,8 @@ def _update_weights(
     """Take a Fellner-Schall step: each weight is its penalty's degrees of freedom over the roughness."""
     updated = []
     for weight, own in zip(weights, (slice(1), slice(1, None)), strict=True):
-        freedom = (1 - weight * roughness * variance[own])[:, 2:].sum()
-        wanted = (freedom + 0.5) / ((roughness * rows[own] ** 2).sum() + 50)
+        freedom = (1 - weight * roughness[own] * variance[own])[:, 2:].sum()
+        wanted = (freedom + 0.5) / ((roughness[own] * rows[own] ** 2).sum() + 50)
         updated.append(np.clip(wanted, weight / 3, weight * 2))
     return np.clip(updated, *_WEIGHT_RANGE)
 
@@ -171,21 +185,43 @@ def _update_weights(
 def _update_nuisance(
     curve: CurveArrays, parameters: Parameters, mean: np.ndarray, covariance: np.ndarray
 ) -> np.ndarray:
-    nuisance = parameters.nuisance[0].copy()
-    if not len(nuisance):
-        return nuisance
-    sd = np.sqrt(np.maximum(curve_variance(curve, parameters, 0, covariance), 0))
-    latent = latent_curve(curve, parameters, 0, mean) + np.multiply.outer([-1, 1], sd)
+    """Step in the family's parameters, and in those of any autoregressive noise, one at a time."""
+    nuisance, starts = parameters.nuisance[0].copy(), [each.held_start for each in curve.family.parameters]
+    n_family = len(starts)
+    starts += [0.0] * (len(curve.memory.lags) if curve.memory and curve.memory.in_noise else 0)
+
+    def two_points(own: np.ndarray) -> np.ndarray:
+        at = replace(parameters, nuisance=(own,))
+        sd = np.sqrt(np.maximum(curve_variance(curve, at, 0, covariance), 0))
+        return latent_curve(curve, at, 0, mean) + np.multiply.outer([-1, 1], sd)
 
     def expected(k: int, value: np.ndarray) -> np.ndarray:
         trial = np.where(np.arange(len(nuisance)) == k, value, nuisance)
+        logp = value_logp(curve, latent if k < n_family else two_points(trial), trial).sum() / 2
         # The weak pull to the start keeps a parameter that the data leave free from running away.
-        return (
-            value_logp(curve, latent, trial).sum() / 2
-            - (value - curve.family.parameters[k].held_start) ** 2 / 2
-        )
+        return logp - (value - starts[k]) ** 2 / 2
 
-    for k, value in enumerate(nuisance):
+    latent = two_points(nuisance) if starts else None
+    for k, value in enumerate(nuisance[: len(starts)]):
         site = parabola(partial(expected, k), value, np.array(0.02))
         nuisance[k] += np.clip((site.pull - site.weight * value) / (site.weight + 1), -0.5, 0.5)
     return nuisance
+
+
+def _linear_step(curve: CurveArrays, parameters: Parameters, site: Site, normal: Normal) -> np.ndarray:
+    """Give a Newton step for the coefficients of lags and covariates, with the scores integrated out."""
+    nuisance, first = parameters.nuisance[0], len(curve.family.parameters)
+    first += len(curve.memory.lags) if curve.memory and curve.memory.in_noise else 0
+    if first == len(nuisance):
+        return 0 * nuisance
+    moved: Array = offset_at_cells(curve, nuisance + np.eye(len(nuisance))[first:])
+    # The mean's level comes along, since the lags' columns are not centred.
+    level = at_cells(curve, filtered(curve, nuisance).design[:, 0])
+    columns = np.array([each * curve.mask for each in (level, *(moved - offset_at_cells(curve, nuisance)))])
+    functions = functions_at_cells(curve, parameters, 0)[1]
+    shared = np.einsum("ktn,atn->kan", columns * site.weight, functions.reshape(*functions.shape[:2], -1))
+    information = np.tensordot(columns * site.weight, columns, ((1, 2), (1, 2))) + np.eye(len(columns))
+    information -= np.einsum("kan,abn,lbn->kl", shared, normal.covariance(), shared, optimize=True)
+    slope = np.tensordot(columns, site.pull - site.weight * latent_curve(curve, parameters, 0, normal.mean))
+    step = np.linalg.solve(information, slope - np.append(0, nuisance[first:]))[1:]
+    return np.append(np.zeros(first), np.clip(0.7 * step, -0.5, 0.5))

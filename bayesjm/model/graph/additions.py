@@ -25,6 +25,7 @@ from bayesjm.model.parts.block import Values
 from bayesjm.model.parts.eigenfunctions import Turns
 from bayesjm.model.parts.score_law import SCORES
 from bayesjm.model.quantities import Variables
+from bayesjm.model.scores.shape import reversed_by
 
 
 class Additions:
@@ -131,6 +132,8 @@ def _with_pilots_signs(problem: Problem, values: dict[str, Any]) -> dict[str, An
     if signs:
         sign, (rows, columns) = pt.concatenate(signs), problem.structure.correlated_pairs
         factors = {"beta": sign, SCORES: sign[:, None], "coupling": sign[rows] * sign[columns]}
+        if "score_shape" in values:
+            factors["score_shape"] = reversed_by(1.0, sign).ravel()
         signed |= {name: values[name] * factor for name, factor in factors.items() if name in values}
     return signed
 

@@ -17,12 +17,14 @@ from bayesjm.model.graph.distributions import SamplerCoordinates, variable
 from bayesjm.model.graph.inputs import BOUNDS, ENTRY, Inputs
 from bayesjm.model.graph.numpy_op import Known, computed
 from bayesjm.model.graph.problem import Problem
-from bayesjm.model.likelihood import score_logp, subject_terms
+from bayesjm.model.likelihood import score_logp, subject_terms, value_logp
 from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.block import Block, Terms, Values, add_terms, log_density
 from bayesjm.model.parts.score_law import SCORES
-from bayesjm.model.simulating import fresh_scores, fresh_values, latent_at
+from bayesjm.model.predictor import latent_curve
+from bayesjm.model.selection import chance_enrolled, entry_logp
+from bayesjm.model.simulating import Diaries, fresh_scores
 
 
 def build_model(problem: Problem, inputs: Inputs) -> pm.Model:
@@ -82,7 +84,8 @@ class _Builder:
         """Lay out the outcomes and predictors, and perhaps the ``curves``; see `_values`."""
         data = {name: known[name][0] if n else known[name] for name in self.inputs.arrays if name in known}
         lay_out = partial(self.inputs.observations, curves=curves)
-        return computed(lay_out, data, self.inputs.arrays) if is_symbolic(*known.values()) else lay_out(data)
+        symbolic = data and is_symbolic(*known.values())
+        return computed(lay_out, data, self.inputs.arrays) if symbolic else lay_out(data)
 
     def _coordinates(self, name: str, parents: Known, to_user: Any, log_slope: Any) -> SamplerCoordinates:
         own = self.problem.coordinates[name]
@@ -112,35 +115,50 @@ class _Builder:
             block.name, tuple(block.dims), parents, logp, draw, coordinates=coordinates
         )
 
+    def _enrolled(self, seen: Observations, parameters: Parameters, scores: Array) -> Array:
+        """Give the log chance that each subject's values meet the rule of entry."""
+        assert seen.rule is not None
+        own = replace(seen.rule, blank=seen.rule.blank.of(seen.rule.pattern))
+        return pt.log(chance_enrolled(own, parameters, scores))
+
     def add_scores(self) -> None:
-        """Add the scores of subjects who reach their entry event-free."""
-        unit, late = self.structure.score_unit, ENTRY in self.known
+        """Add the scores of subjects who get into the study."""
+        unit, rule = self.structure.score_unit, self.problem.observations.rule
+        data = self.inputs.of_hazard * (ENTRY in self.known) + (
+            self.inputs.of_curve[rule.index] if rule else []
+        )
 
         def logp(value: Array, known: Known) -> Array:
             values = self._values(known | {SCORES: value})
-            terms = score_logp(values.parameters, values[SCORES]) - np.log(unit).sum()
-            if late and (event := self._observations(known).event):
-                law = EventLaw(event, values.parameters)
-                terms = terms + law.log_survival_to_entry(law.risk(values[SCORES])) + law.entry_logp()
+            parameters, scores = values.parameters, values[SCORES]
+            terms = score_logp(parameters, scores) - np.log(unit).sum()
+            if rule or ENTRY in known:
+                seen = self._observations(known, curves=True)
+                terms = (
+                    terms
+                    + entry_logp(seen, parameters)
+                    + (self._enrolled(seen, parameters, scores) if rule else 0)
+                )
+                if seen.event:
+                    law = EventLaw(seen.event, parameters)
+                    terms = terms + law.log_survival_to_entry(law.risk(scores))
             return terms.sum()
 
         def draw(known: Known, rng: np.random.Generator, n: int) -> np.ndarray:
-            seen = self._observations(known, n) if late else self.problem.observations.without_event()
+            seen = self._observations(known, n, curves=True) if data else self.problem.observations
             return fresh_scores(seen, self._values(known, n).parameters, rng).mT * unit
 
-        parents = self._parents(*self.problem.coordinates[SCORES].reads, *self.inputs.of_hazard * late)
+        parents = self._parents(*self.problem.coordinates[SCORES].reads, *data)
         coordinates = self._coordinates(SCORES, parents, lambda value: value.mT * unit, lambda _: 0.0)
         self.known[SCORES] = variable(
             SCORES, ("subject", "component"), parents, logp, draw, coordinates=coordinates
         )
 
     def add_values(self, index: int) -> None:
+        """Add one trajectory's values, each given the earlier ones, and all given the rule of entry."""
         part, end = self.structure.trajectories[index], self.structure.suffix(index)
-        curves, family, own = (
-            self.inputs.data.curves[part.name],
-            part.family,
-            self.structure.component_slices[index],
-        )
+        cells, own = self.problem.observations.curves[index].cells, self.structure.component_slices[index]
+        first = np.diff(cells[1], prepend=-1) > 0
 
         def given(known: Known, n: int | None = None) -> tuple[Parameters, Array]:
             values = self._values(known, n)
@@ -148,20 +166,32 @@ class _Builder:
 
         def logp(value: Array, known: Known) -> Array:
             (parameters, scores), trials = given(known), known.get(f"trials{end}", 1.0)
-            y, x = (
-                (value - part.centre) / part.scale,
-                latent_at(part.design(curves.time), curves.subject, 0, parameters, scores),
+            seen = self._observations(known | {f"observed_value{end}": value}, curves=True)
+            curve = seen.curves[index]
+            terms = value_logp(curve, latent_curve(curve, parameters, 0, scores), parameters.nuisance[0])[
+                cells
+            ]
+            if part.at_least and seen.rule:
+                alone = replace(seen, rule=replace(seen.rule, index=0))
+                terms = terms - first * self._enrolled(alone, parameters, scores)[cells[1]]
+            return (
+                terms + part.family.constant((value - part.centre) / part.scale, trials) - np.log(part.scale)
             )
-            terms = family.logp(y, x, trials, family.own_values(parameters.nuisance[0], 1))
-            return terms + family.constant(y, trials) - np.log(part.scale)
 
         def draw(known: Known, rng: np.random.Generator, n: int) -> np.ndarray:
-            trials = known[f"trials{end}"][0] if family.uses_trials else None
-            return fresh_values(part, 0, replace(curves, trials=trials), *given(known, n), rng)
+            data = self.inputs.cohort({name: known[name][0] for name in self.inputs.of_curve[index]})
+            return Diaries(part, 0, data).in_users_unit(*given(known, n), rng)
 
         names = [block.name for block in self.problem.blocks if block.index == index]
-        parents, observed = self._parents(*names, SCORES, f"trials{end}"), self.known[f"observed_value{end}"]
-        variable(f"value{end}", (f"observation{end}",), parents, logp, draw, observed=observed)
+        parents = self._parents(*names, SCORES, *self.inputs.of_curve[index])
+        variable(
+            f"value{end}",
+            (f"observation{end}",),
+            parents,
+            logp,
+            draw,
+            observed=self.known[f"observed_value{end}"],
+        )
 
     def add_event(self) -> None:
         """Add each subject's (left, right], given no event before their entry."""

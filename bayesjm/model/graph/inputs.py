@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from bayesjm.data import JointData
 from bayesjm.data.records import Outcomes
 from bayesjm.data.tables.outcomes import require_time_at_risk
 from bayesjm.errors import DataWarning, InputError, name_some
-from bayesjm.model.observations import Observations, event_arrays, observe, predictors
+from bayesjm.model.observations import Observations, event_arrays, observe, predictors, with_rule
 from bayesjm.model.structure import Structure
 
 BOUNDS, ENTRY = "event_bounds", "entry"
@@ -24,8 +25,8 @@ class Inputs:
     arrays, dims : dict
         By the name of each ``pm.Data``. A column of text is held as positions among its ``levels``.
     levels : dict
-    of_hazard : list of str
-        The names of those that the event's law depends on.
+    of_hazard, of_curve : list
+        The names of those that the event's law depends on, and that each trajectory's does.
     """
 
     def __init__(self, structure: Structure, data: JointData) -> None:
@@ -33,18 +34,17 @@ class Inputs:
         self.arrays: dict[str, np.ndarray] = {}
         self.dims: dict[str, tuple[str, ...]] = {}
         self.levels: dict[str, pd.Index] = {}
-        self._columns = (
-            {f"covariate_{c}".replace("/", "_"): c for c in structure.event.columns}
-            if structure.event
-            else {}
-        )
+        read = [structure.event.columns if structure.event else []]
+        read += [part.covariates.design.columns if part.covariates else [] for part in structure.trajectories]
+        self.of_hazard, *self.of_curve = ([f"covariate_{c}".replace("/", "_") for c in each] for each in read)
+        self._columns = dict(zip(chain(self.of_hazard, *self.of_curve), chain(*read), strict=True))
         for name, column in self._columns.items():
             if (values := data.table[column]).dtype.kind not in "iuf":
                 values, self.levels[name] = pd.factorize(values, sort=True)
             self._add(name, np.asarray(values, np.int64 if name in self.levels else float), "subject")
         if structure.event and data.outcomes and data.outcomes.entry.any():
             self._add(ENTRY, data.outcomes.entry, "subject")
-        self.of_hazard = list(self.arrays)
+            self.of_hazard.append(ENTRY)
         if structure.event and data.outcomes:
             self._add(BOUNDS, np.column_stack([data.outcomes.left, data.outcomes.right]), "subject", "bound")
         for i, part in enumerate(structure.trajectories):
@@ -52,6 +52,7 @@ class Inputs:
             self._add(f"observed_value{end}", curves.value * 1.0, f"observation{end}")
             if part.family.uses_trials:
                 self._add(f"trials{end}", part.family.trials_of(curves), f"observation{end}")
+                self.of_curve[i].append(f"trials{end}")
 
     def _add(self, name: str, values: np.ndarray, *dims: str) -> None:
         self.arrays[name], self.dims[name] = values, dims
@@ -87,22 +88,29 @@ class Inputs:
     def observations(self, given: dict[str, np.ndarray], *, curves: bool = False) -> Observations:
         """Lay `cohort` out, in arrays whose kinds do not depend on what is ``given``."""
         data, event = self.cohort(given), self.structure.event
-        seen = observe(self.structure, data, event=False).curves if curves else ()
+        seen = (
+            with_rule(self.structure, observe(self.structure, data, event=False))
+            if curves
+            else Observations((), None)
+        )
         if event is None or data.outcomes is None:
-            return Observations(seen, None)
+            return seen
         known = predictors(event, data.table, data.ids)
         arrays = event_arrays(event, data.outcomes, known)
         if ENTRY in self.arrays and arrays.entry is None:
             arrays = replace(
                 arrays, entry=event.spline.spans(np.zeros(1), data.outcomes.entry, known.stratum)
             )
-        return Observations(seen, arrays)
+        return replace(seen, event=arrays)
 
     def checked(self, changed: dict[str, np.ndarray]) -> JointData:
         """Give `cohort`, refusing what could not have been read from a file."""
         data, event = self.cohort(changed), self.structure.event
         for part in self.structure.trajectories:
-            part.family.check(part.name, data.curves[part.name], data.ids)
+            part.check(data.curves[part.name], data.ids)
+            part.check_enrolled(data.curves[part.name], data.ids)
+            if part.covariates:
+                part.covariates.columns(data.table, data.ids)
         if event and (seen := data.outcomes):
             ordered = (seen.entry >= 0) & (seen.entry <= seen.left) & (seen.left <= seen.right)
             if (bad := ~(ordered & np.isfinite(seen.left))).any():

@@ -8,11 +8,12 @@ import numpy as np
 from bayesjm.model.arrays import Array, map_arrays, named_arrays
 from bayesjm.model.layout import Layout
 from bayesjm.model.likelihood import subject_terms
-from bayesjm.model.observations import Observations, has_long_axis
+from bayesjm.model.observations import Observations, has_long_axis, with_rule
 from bayesjm.model.parameters import Parameters, Weights
 from bayesjm.model.parts.block import Block, Coordinates, Start, Terms, Values, add_terms
 from bayesjm.model.parts.numbers import Held
 from bayesjm.model.parts.score_law import SCORES, WhitenedScores
+from bayesjm.model.predictor import filtered
 from bayesjm.model.priors import Prior, Priors
 from bayesjm.model.scores.conditional import conditional
 from bayesjm.model.scores.working import cell_site, fit_sites
@@ -40,10 +41,13 @@ class Problem:
         hazard_information: Array,
     ) -> Self:
         """Centre and scale every coordinate at a pilot estimate; see `Start` for the arguments."""
+        observations = with_rule(structure, observations)
         sites = fit_sites(observations, pilot)
         covariance = conditional(observations, sites, pilot).covariance() if structure.trajectories else None
         each = zip(observations.curves, sites.curves, pilot.nuisance, strict=True)
-        grams = [curve.information(cell_site(curve, site, own).weight) for curve, site, own in each]
+        grams = [
+            filtered(curve, own).information(cell_site(curve, site, own).weight) for curve, site, own in each
+        ]
         start = Start(
             structure, observations, pilot, weights, fixed, hazard_information, sites, covariance, grams
         )

@@ -247,4 +247,4 @@ def log_density(terms: Terms) -> Array:
 
 def rows_of(form: str, labels: Iterable[str], values: np.ndarray, scale: str = "identity") -> dict[str, Row]:
     """Give a row for each entry along the last axis, named by putting its label in ``form``."""
-    return {form.format(label): Row(values[..., k], scale) for k, label in enumerate(labels)}
+    return {label.join(form.rsplit("{}", 1)): Row(values[..., k], scale) for k, label in enumerate(labels)}

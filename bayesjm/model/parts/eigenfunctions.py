@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.linalg import eigh, null_space
 
 from bayesjm.compiler.store import Entry, kept
 from bayesjm.model.arrays import Array, namespace
 from bayesjm.model.parameters import EIGENFUNCTION
 from bayesjm.model.parts import stiefel
 from bayesjm.model.parts.block import Block, Coordinates, Start, Terms, Values
+from bayesjm.model.splines.basis import PINNED
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,12 @@ class Eigenvectors(Block):
         return len(stiefel.reflection_layout(*self.shape)[0])
 
     def for_density(self) -> Self:
-        return replace(self, constant=kept_table(tuple(self.roughness.tolist()), self.shape[1]))
+        p, pinned = self.shape[1], self.roughness >= PINNED
+        least, scales, weights = kept_table(tuple(np.sort(self.roughness[~pinned]).tolist()), p)
+        if pinned.any():
+            # Entries that are held near 0 are normal, so their share of the constant has a closed form.
+            scales, weights = np.append(scales, PINNED), np.append(weights, pinned.sum() * p / 2)
+        return replace(self, constant=(least, scales, weights))
 
     def stiffness(self, values: Values) -> Array:
         return (values[self.reads[0]] * self.roughness)[..., None]
@@ -103,13 +108,16 @@ class Eigenvectors(Block):
         return -stiefel.bingham_log_constant(values[self.reads[0]][0], *self.constant)
 
     def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
-        return stiefel.draw_eigenvectors(rng, values[self.reads[0]][:, 0], self.roughness, self.shape[1])
+        order = np.argsort(self.roughness, kind="stable")
+        drawn = stiefel.draw_eigenvectors(
+            rng, values[self.reads[0]][:, 0], self.roughness[order], self.shape[1]
+        )
+        return drawn[:, np.argsort(order)]
 
     def coordinates(self, start: Start) -> Coordinates:
         assert self.index is not None
         columns, (size, p), roughness = self.read(start.parameters), self.shape, self.roughness[:, None]
-        rest = null_space(columns.T)
-        frame = np.column_stack([columns, rest @ eigh(rest.T @ (roughness * rest))[1]])
+        frame = stiefel.completed(columns, self.roughness)
         bend, exposure = frame.T @ (roughness * frame), np.diag(frame.T @ start.grams[self.index] @ frame)
         strength = exposure / start.observations.n_subjects
         own, other = stiefel.reflection_layout(size, p)

@@ -1,11 +1,8 @@
-"""The families that bayesjm has."""
-
-from typing import Any
+"""The classical families."""
 
 import numpy as np
 from scipy.special import expit, logit
 
-from bayesjm.errors import InputError, unknown_name
 from bayesjm.model.arrays import Array, gammaln, namespace, softplus
 from bayesjm.model.parts.family import Family
 from bayesjm.model.parts.plugin import Parameter
@@ -98,7 +95,8 @@ class Poisson(Family):
     """Counts, with a log link."""
 
     name, description, labels = "poisson", "Poisson, with a log link,", ("Count", "Log mean count")
-    needs, is_log_concave = "whole numbers from 0 up", True
+    needs = "whole numbers from 0 up"
+    takes_exposure = is_log_concave = True
 
     def logp(self, y: Array, x: Array, trials: Array, own: list[Array]) -> Array:
         return y * x - namespace(x).exp(x)
@@ -114,6 +112,9 @@ class Poisson(Family):
 
     def rough_curve(self, y: np.ndarray, trials: Array) -> np.ndarray:
         return np.log(y + 0.5)
+
+    def remembered(self, y: np.ndarray, trials: Array) -> np.ndarray:
+        return np.log1p(y)
 
     def allows(self, y: np.ndarray, trials: Array) -> np.ndarray:
         return is_count(y)
@@ -142,22 +143,3 @@ def _draw_counts(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:
     # A wide prior can ask for rates that NumPy refuses; there the count equals its rate to 7 digits.
     huge = rate > 1e15
     return np.where(huge, rate, rng.poisson(np.where(huge, 0, rate)))
-
-
-FAMILIES: dict[str, Family] = {
-    each.name: each() for each in (Gaussian, Bernoulli, Binomial, Poisson, NegativeBinomial, StudentT)
-}
-
-
-def as_family(given: Any) -> Family:
-    """Look a family up by its name, or check one of the user's own."""
-    if isinstance(given, type) and issubclass(given, Family):
-        given = given()
-    if not isinstance(given, Family):
-        if not isinstance(given, str) or given not in FAMILIES:
-            raise unknown_name("family", given, FAMILIES)
-        return FAMILIES[given]
-    given.check_declaration()
-    if type(FAMILIES.get(given.name, given)) is not type(given):
-        raise InputError(f"bayesjm has a family called {given.name!r}. Give {given!r} a name of its own.")
-    return given

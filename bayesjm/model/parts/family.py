@@ -1,6 +1,6 @@
 """The base class of the laws that a trajectory's values can follow."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class Family(Plugin):
     """A law for a value y, given the subject's latent curve x at its time.
 
     A subclass sets ``name`` and ``parameters``, writes `logp` and `draw`, and overrides what else differs.
-    A saved fit rebuilds it without arguments, so any setting belongs in the class.
+    A saved fit rebuilds it from its `settings`, so any other setting belongs in the class.
 
     Throughout, ``trials`` is 1 unless ``uses_trials`` is set, and ``own`` holds a value for each of
     ``parameters``. All arguments broadcast together.
@@ -33,21 +33,34 @@ class Family(Plugin):
         What figures call the expected value, and the latent curve.
     has_unit : bool
         Whether the law is one of location x and a scale, so that values may be standardised before fitting.
-    uses_trials : bool
-        Whether each value comes with a number of trials.
+    uses_trials, takes_exposure : bool
+        Whether each value comes with a number of trials; and whether x is a log rate, to which the logarithm
+        of an exposure may be added.
     is_log_concave : bool
         Whether `logp` is concave in x. If not, scores are drawn with more steps.
     """
 
-    needs: ClassVar[str] = "finite numbers"
+    needs: str = "finite numbers"
     description: ClassVar[str] = ""
     labels: ClassVar[tuple[str, str]] = ("Value", "Latent curve")
     has_unit: ClassVar[bool] = False
     uses_trials: ClassVar[bool] = False
+    takes_exposure: ClassVar[bool] = False
     is_log_concave: ClassVar[bool] = False
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
+        return (
+            f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.settings.items())})"
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments that rebuild it, in plain values."""
+        return {}
+
+    def fitted_to(self, y: np.ndarray) -> Self:
+        """Give the family with whatever it takes from a trajectory's values, such as their categories."""
+        return self
 
     def logp(self, y: Array, x: Array, trials: Array, own: list[Array]) -> Array:
         """Give log p(y | x), less whatever `constant` gives.
@@ -71,6 +84,20 @@ class Family(Plugin):
     def rough_curve(self, y: np.ndarray, trials: Array) -> np.ndarray:
         """Give a finite guess of x from each value alone, to start from; by default y itself."""
         return y
+
+    def remembered(self, y: np.ndarray, trials: Array) -> np.ndarray:
+        """Give what ``memory`` multiplies for an earlier value, which must be 0 for 0; by default y / trials."""
+        return y / np.maximum(trials, 1)
+
+    def draw_nonzero(
+        self, rng: np.random.Generator, x: np.ndarray, trials: Array, own: list[Array]
+    ) -> np.ndarray:
+        """Draw values given that they are not 0, for flat arrays; by default whole numbers up to 1,000."""
+        y, trials = np.arange(1.0, 1001)[:, None], np.broadcast_to(trials, x.shape)
+        allowed = self.allows(y + 0 * x, trials)
+        with np.errstate(all="ignore"):  # values that are not allowed have no density to speak of
+            logp = np.where(allowed, self.logp(y, x, trials, own) + self.constant(y, trials), -np.inf)
+        return y[(logp + rng.gumbel(size=logp.shape)).argmax(axis=0), 0]
 
     def allows(self, y: np.ndarray, trials: Array) -> np.ndarray:
         """Mark the values that the law can produce."""
@@ -97,6 +124,10 @@ class Family(Plugin):
     def trials_of(self, curves: Curves) -> np.ndarray:
         """Give the ``trials`` that go with these values."""
         return curves.trials * 1.0 if self.uses_trials and curves.trials is not None else np.array(1.0)
+
+    def exposure_of(self, curves: Curves) -> np.ndarray | None:
+        """Give the exposure that goes with these values, if there is one."""
+        return curves.exposure if self.takes_exposure else None
 
     def example_graph(self) -> Array:
         import pytensor.tensor as pt

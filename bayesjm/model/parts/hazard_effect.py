@@ -49,7 +49,3 @@ class HazardEffect(Plugin):
         import pytensor.tensor as pt
 
         return self.log_hazard_ratio(pt.dmatrix("columns"), self.own_values(pt.dvector("own"), 1))
-
-
-#: The effects that are part of bayesjm, which a saved fit finds without being given their classes.
-EFFECTS: tuple[type[HazardEffect], ...] = ()

@@ -1,4 +1,4 @@
-"""Blocks of one number: a penalty's weight, or a parameter that a family or an effect declares."""
+"""Blocks of plain numbers: a penalty's weight, a declared parameter, or a term's coefficients."""
 
 from dataclasses import dataclass, field
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesjm.model.arrays import Array, namespace
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.parts.block import Block, Coordinates, Row, Start, Terms, Values
+from bayesjm.model.parts.block import Block, Coordinates, Row, Start, Terms, Values, rows_of
+from bayesjm.model.parts.links import LINKS
 from bayesjm.model.parts.plugin import Parameter
 from bayesjm.model.priors import Prior
 
@@ -28,25 +29,23 @@ class Declared(Block):
     position: int
     row: str = field(repr=False)
 
-    def _natural(self, value: Array) -> Array:
-        return namespace(value).exp(value) if self.parameter.is_positive else value
-
     def read(self, parameters: Parameters) -> Array:
         return super().read(parameters)[..., self.position, None]
 
     def to_user(self, value: Array) -> Array:
-        return (self._natural(value[..., 0]) * self.unit) ** self.parameter.power
+        return (LINKS[self.parameter.link].forward(value[..., 0]) * self.unit) ** self.parameter.power
 
     def from_user(self, value: Array) -> Array:
-        if self.parameter.is_positive:
-            return namespace(value).log(value[..., None]) / self.parameter.power - np.log(self.unit)
-        return value[..., None] / self.unit
+        return LINKS[self.parameter.link].inverse(value[..., None] ** (1 / self.parameter.power) / self.unit)
 
     def log_slope(self, value: Array) -> Array:
-        return (1 - self.parameter.power) * value[..., 0]
+        if self.parameter.is_positive:
+            return (1 - self.parameter.power) * value[..., 0]
+        return -LINKS[self.parameter.link].log_slope(value[..., 0])
 
     def log_prior(self, values: Values) -> Array:
-        return self.prior.logp(self._natural(values[self.name]))
+        value = values[self.name]
+        return self.prior.logp(namespace(value).exp(value) if self.parameter.is_positive else value)
 
     def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
         drawn = self.prior.draw(rng, (n, 1))
@@ -56,11 +55,42 @@ class Declared(Block):
         return (Logarithm if self.parameter.is_positive else Coordinates)(start=self.read(start.parameters))
 
     def rows(self, values: Values) -> dict[str, Row]:
-        return {
-            self.row: Row(
-                self.to_user(values[self.name]), "log" if self.parameter.is_positive else "identity"
-            )
-        }
+        return {self.row: Row(self.to_user(values[self.name]), self.parameter.link)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coefficients(Block):
+    """Numbers from ``position`` on in their home, with one prior on the scale of ``link``.
+
+    ``row`` names each one's row of the summary, with ``{}`` for its label.
+    """
+
+    prior: Prior
+    position: int
+    link: str = "identity"
+    row: str = field(repr=False)
+
+    def read(self, parameters: Parameters) -> Array:
+        return super().read(parameters)[..., self.position : self.position + self.n_free]
+
+    def to_user(self, value: Array) -> Array:
+        return LINKS[self.link].forward(value) * self.unit
+
+    def from_user(self, value: Array) -> Array:
+        return LINKS[self.link].inverse(value / self.unit)
+
+    def log_slope(self, value: Array) -> Array:
+        return -LINKS[self.link].log_slope(value).sum(axis=-1)
+
+    def log_prior(self, values: Values) -> Array:
+        return self.prior.logp(values[self.name])
+
+    def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.prior.draw(rng, (n, *self.shape))
+
+    def rows(self, values: Values) -> dict[str, Row]:
+        (labels,) = self.dims.values()
+        return rows_of(self.row, labels, self.to_user(values[self.name]), self.link)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from bayesjm.errors import InputError
-from bayesjm.model.arrays import Array, namespace
+from bayesjm.model.arrays import Array
+from bayesjm.model.parts.links import LINKS
 from bayesjm.model.priors import Prior, Priors
 
 
@@ -25,20 +26,23 @@ class Parameter:
         Its prior, or the field of `Priors` that holds it. The number is positive unless that is
         ``Normal`` or ``StudentT``.
     start : float, optional
-        Where estimation starts; by default 1 for a positive number and 0 otherwise.
+        Where estimation starts; by default 1 for a positive number, a half for a probability and 0 otherwise.
     has_unit : bool
         Whether it is measured in the unit of a family's values. It is then estimated, and its prior
         stated, for standardised values, and reported in the user's unit.
     power : int
         What a positive number is raised to when it is reported, such as 2 for a variance from an SD.
+    is_probability : bool
+        Whether it lies between 0 and 1. Its prior is then a signed one, for its log odds.
     """
 
     name: str
     prior: Prior | str
     _: KW_ONLY
-    start: float | None = None
+    start: float | None = field(default=None, repr=False)
     has_unit: bool = False
     power: int = 1
+    is_probability: bool = False
     holds_arrays: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -47,7 +51,12 @@ class Parameter:
         prior = getattr(Priors, self.prior, None) if isinstance(self.prior, str) else self.prior
         if not isinstance(prior, Prior) or any(isinstance(each, tuple) for _, each in prior.parameters):
             raise InputError(f"The prior for {self.name} must be a bayesjm.Prior with single numbers.")
-        if self.start is not None and not (0 if self.is_positive else -np.inf) < self.start < np.inf:
+        if self.is_probability and (self.is_positive or self.has_unit):
+            raise InputError(
+                f"{self.name} is a probability, so it has no unit, and a signed prior for its log odds."
+            )
+        low, high = LINKS[self.link].forward(np.array([-np.inf, np.inf]))
+        if self.start is not None and not low < self.start < high:
             raise InputError(f"{self.name} cannot start at {self.start}, where its prior has no density.")
         if self.power != 1 and not (self.is_positive and self.power):
             raise InputError(f"{self.name} cannot be reported to the power {self.power}.")
@@ -62,23 +71,27 @@ class Parameter:
         return not self.prior_among(Priors()).is_signed
 
     @property
+    def link(self) -> str:
+        """The scale on which it is estimated, among `LINKS`."""
+        return "log" if self.is_positive else "logit" if self.is_probability else "identity"
+
+    @property
     def held_start(self) -> float:
         """The start, as it is estimated."""
-        return 0.0 if self.start is None else float(np.log(self.start) if self.is_positive else self.start)
+        return 0.0 if self.start is None else float(LINKS[self.link].inverse(self.start))
 
 
 class Plugin:
     """A part that a saved fit knows only by its name."""
 
     name: ClassVar[str]
-    parameters: ClassVar[Sequence[Parameter]] = ()
+    parameters: Sequence[Parameter] = ()
     holds_arrays: ClassVar[bool] = False
 
     def own_values(self, held: Array, n_axes: int) -> list[Array]:
         """Turn the last axis of ``held`` into a value for each parameter, with so many new axes of 1."""
-        values = [held[(..., k) + (None,) * n_axes] for k in range(len(self.parameters))]
-        pairs = zip(self.parameters, values, strict=True)
-        return [namespace(value).exp(value) if each.is_positive else value for each, value in pairs]
+        listed = enumerate(self.parameters)
+        return [LINKS[each.link].forward(held[(..., k) + (None,) * n_axes]) for k, each in listed]
 
     def check_declaration(self) -> None:
         """Refuse a class whose name or parameters are not as the base class asks."""
@@ -91,7 +104,7 @@ class Plugin:
     def code_key(self) -> str:
         """Tell its formula from any other, for the cache of compiled code."""
         if type(self).__module__.startswith("bayesjm."):
-            return self.name
+            return repr(self)
         # The cache knows bayesjm's source and no other, so the formula is told by the graph that it builds.
         from bayesjm.compiler.merging import graph_digest
 

@@ -1,26 +1,29 @@
-"""The scores' part of the model: their variances, their correlations between trajectories, and themselves."""
+"""The scores' part of the model: their variances, correlations and shapes, and themselves."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesjm.model.arrays import Array, namespace, softplus
+from bayesjm.model.arrays import Array, namespace, softplus, stack
 from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters, correlation_from, coupling_from
 from bayesjm.model.parts.block import Block, Coordinates, Row, Start, Terms, Values, rows_of
 from bayesjm.model.parts.effects import Beta, Stretch, beta_block
 from bayesjm.model.priors import Prior, Priors
+from bayesjm.model.scores import shape
 from bayesjm.model.scores.conditional import Site, Sites, conditional
 from bayesjm.model.scores.normal import Normal
 from bayesjm.model.structure import Structure
 
 #: The name of the scores, of shape (p, subjects), among values and coordinates. All else is in blocks.
 SCORES = "score"
+# The prior SD of each term of a score's law.
+_SHAPE_SD = np.array([0.5, 0.5, 0.3, 0.3, 0.2, 0.2])
 
 
 def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
-    """Give d, and with several trajectories the numbers behind their correlations."""
+    """Give d, the numbers behind any correlations between trajectories, and any shapes."""
     owner, names = tuple(structure.owner.tolist()), structure.component_names
     if structure.trajectories:
         yield Eigenvalues(
@@ -36,6 +39,11 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
         pairs = [f"{names[k]}, {names[j]}" for j, k in zip(*structure.correlated_pairs, strict=True)]
         yield Coupling(
             name="coupling", home="correlation", dims={"pair": pairs}, prior=priors.correlation, owner=owner
+        )
+    if structure.flexible:
+        terms = [f"{name}, {k + 1}" for name in names for k in range(shape.N_TERMS)]
+        yield Shape(
+            name="score_shape", home="score_shape", dims={"shape_term": terms}, names=names, size=len(names)
         )
 
 
@@ -124,6 +132,32 @@ class Coupling(Block):
     def rows(self, values: Values) -> dict[str, Row]:
         correlation = self.held(values[self.name])[..., np.greater.outer(self.owner, self.owner)]
         return rows_of("correlation[{}]", self.dims["pair"], correlation, "arctanh")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shape(Block):
+    """The coefficients of each of ``size`` scores' law, end to end. The penalty draws it towards the normal."""
+
+    size: int
+    names: list[str] = field(repr=False)
+    penalty_name = "shape_penalty"
+
+    def held(self, value: Array) -> Array:
+        return stack([value[..., k * shape.N_TERMS : (k + 1) * shape.N_TERMS] for k in range(self.size)], -2)
+
+    def read(self, parameters: Parameters) -> Array:
+        return parameters.score_shape.reshape(*parameters.score_shape.shape[:-2], -1)
+
+    def stiffness(self, values: Values) -> Array:
+        return np.tile(_SHAPE_SD**-2, self.size)
+
+    def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
+        return rng.normal(0, np.tile(_SHAPE_SD, self.size), (n, *self.shape))
+
+    def rows(self, values: Values) -> dict[str, Row]:
+        held = self.held(values[self.name])
+        rows = rows_of("score_skewness[{}]", self.names, shape.standard_moment(held, 3))
+        return rows | rows_of("score_kurtosis[{}]", self.names, shape.standard_moment(held, 4), "log")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.linalg import eigh, null_space
 from scipy.optimize import lsq_linear
 
 from bayesjm.model.arrays import Array, join, namespace
@@ -11,6 +12,12 @@ from bayesjm.model.arrays import Array, join, namespace
 def reflection_layout(size: int, n_components: int) -> tuple[np.ndarray, ...]:
     """Give, for each free number, its column k of Θ and the frame's direction j > k that it turns to."""
     return np.triu_indices(n_components, 1, size)
+
+
+def completed(columns: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    """Complete orthonormal columns to an orthogonal matrix, with further ones of rising roughness."""
+    rest = null_space(columns.T)
+    return np.column_stack([columns, rest @ eigh(rest.T @ (roughness[:, None] * rest))[1]])
 
 
 def reflect(vectors: Array, frame: Array, n_components: int) -> Array:

@@ -1,4 +1,4 @@
-"""A trajectory's part of the model: its mean function, its eigenfunctions and its family's parameters."""
+"""A trajectory's part of the model: its mean function, eigenfunctions, family, memory and covariates."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,22 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesjm.model.arrays import Array, namespace
-from bayesjm.model.likelihood import functions_at_cells
 from bayesjm.model.parameters import EIGENFUNCTION, MEAN
 from bayesjm.model.parts.block import Block, Coordinates, Start, Terms, Values
 from bayesjm.model.parts.eigenfunctions import Eigenvectors
-from bayesjm.model.parts.numbers import Declared, Weight
+from bayesjm.model.parts.numbers import Coefficients, Declared, Weight
 from bayesjm.model.parts.ridge import Ridge
+from bayesjm.model.predictor import filtered, functions_at_cells
 from bayesjm.model.priors import Prior, Priors
 from bayesjm.model.scores.working import cell_site
 from bayesjm.model.structure import Structure
 
 
 def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
-    """Give each trajectory's h_μ, h_ψ, θ_μ, Θ and family parameters."""
+    """Give each trajectory's h_μ, h_ψ, θ_μ, Θ, family parameters and other terms' coefficients."""
     for i, (part, own) in enumerate(zip(structure.trajectories, structure.component_slices, strict=True)):
         end, roughness = structure.suffix(i), part.basis.roughness
-        basis = {f"basis{end}": range(part.n_basis)}
+        basis = {f"basis{end}": range(part.size)}
         yield Weight(
             name=MEAN + end, key=(MEAN, i), prior=priors.mean_roughness, unit=part.scale**2 / part.length**3
         )
@@ -46,7 +46,7 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
             index=i,
             reads=(EIGENFUNCTION + end,),
             dims={**basis, f"component{end}": structure.component_names[own]},
-            roughness=roughness,
+            roughness=part.basis.component_roughness,
         )
         for k, each in enumerate(part.family.parameters):
             yield Declared(
@@ -58,6 +58,30 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
                 prior=each.prior_among(priors),
                 unit=part.scale if each.has_unit else 1.0,
                 row=f"{each.name}[{part.name}]" if end else each.name,
+            )
+        at, label = len(part.family.parameters), f"{part.name}:" * bool(end) + "{}"
+        if memory := part.memory:
+            yield Coefficients(
+                name=f"memory{end}",
+                home="nuisance",
+                index=i,
+                position=at,
+                prior=priors.memory,
+                link=memory.link,
+                dims={f"lag{end}": [f"{lag:g}" for lag in memory.lags]},
+                row=f"memory[{label}]",
+            )
+            at += len(memory.lags)
+        if coding := part.covariates:
+            yield Coefficients(
+                name=f"trajectory_effect{end}",
+                home="nuisance",
+                index=i,
+                position=at,
+                prior=priors.trajectory_effect,
+                dims={f"trajectory_covariate{end}": coding.design.names},
+                unit=part.scale / np.array(coding.scale),
+                row=f"trajectory_effect[{label}]",
             )
 
 
@@ -106,7 +130,9 @@ class Mean(Block):
         weight = cell_site(curve, start.sites.curves[i], parameters.nuisance[i]).weight
         # What the scores could explain is no information about the mean.
         functions = functions_at_cells(curve, parameters, i)[1]
-        shared = curve.project(functions.reshape(*functions.shape[:2], -1) * weight)
+        shared = filtered(curve, parameters.nuisance[i]).project(
+            functions.reshape(*functions.shape[:2], -1) * weight
+        )
         explained = np.einsum("aqn,abn,brn->qr", shared, start.covariance, shared, optimize=True)
         information = start.grams[i] - explained + 0.04 * np.eye(len(self.roughness))
         ridge = Ridge.around(parameters.mean[i], information, self.roughness, start.weights[MEAN, i])

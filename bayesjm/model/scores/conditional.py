@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 from bayesjm.model.arrays import Array, fixed_length, namespace
 from bayesjm.model.event.law import EventLaw
-from bayesjm.model.likelihood import functions_at_cells, residual_squares
+from bayesjm.model.likelihood import residual_squares
 from bayesjm.model.observations import CurveArrays, Observations
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.predictor import functions_at_cells, offset_at_cells
 from bayesjm.model.scores.normal import Normal
 
 
@@ -42,20 +43,28 @@ def curve_information(
     curve: CurveArrays, site: Site | None, parameters: Parameters, index: int
 ) -> tuple[Array, Array]:
     """Give what one trajectory adds to the scores' precision, and to precision times mean."""
+    nuisance = parameters.nuisance[index]
     if curve.sums is not None:
         _, linear, quadratic = residual_squares(curve.sums, parameters, index)
-        weight = namespace(linear).exp(-2 * parameters.nuisance[index][..., 0, None, None])
-        return weight[..., None] * quadratic, weight * linear
-    assert site is not None
+    else:
+        quadratic, linear = _of_cells(
+            curve, site or Site(curve.mask, curve.mask * curve.value), parameters, index
+        )
+    if not curve.is_gaussian:
+        return quadratic, linear
+    weight = namespace(linear).exp(-2 * nuisance[..., 0, None, None])
+    return weight[..., None] * quadratic, weight * linear
+
+
+def _of_cells(curve: CurveArrays, site: Site, parameters: Parameters, index: int) -> tuple[Array, Array]:
     mean, functions = functions_at_cells(curve, parameters, index)
+    offset = offset_at_cells(curve, parameters.nuisance[index])
+    pull = site.pull if offset is None else site.pull - site.weight * offset
     if curve.slot is not None:
         pairs = functions[..., :, None, :, :] * (functions * site.weight)[..., None, :, :, :]
-        return pairs.sum(axis=-2), (functions * (site.pull - site.weight * mean)[..., None, :, :]).sum(
-            axis=-2
-        )
+        return pairs.sum(axis=-2), (functions * (pull - site.weight * mean)[..., None, :, :]).sum(axis=-2)
     pairs = functions[..., :, None, :] * functions[..., None, :, :]
-    linear = functions @ site.pull - (functions * mean[..., None, :]) @ site.weight
-    return pairs @ site.weight, linear
+    return pairs @ site.weight, functions @ pull - (functions * mean[..., None, :]) @ site.weight
 
 
 def information(observations: Observations, sites: Sites, parameters: Parameters) -> tuple[Array, Array]:

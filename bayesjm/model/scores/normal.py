@@ -55,6 +55,10 @@ class Normal:
         """Give the scores m + L⁻ᵀ z."""
         return self.spread(self._half + standard)
 
+    def times_root(self, standard: Array) -> Array:
+        """Undo `standardise`."""
+        return stack([sum(row[k] * standard[..., k, :] for k in range(len(row))) for row in self._root], -2)
+
     def whiten(self, scores: Array) -> Array:
         """Undo `scores`."""
         size, root = range(self._size), self._root

@@ -1,8 +1,5 @@
 """Integrate the scores out by adaptive Gauss-Hermite quadrature."""
 
-from functools import cache
-from itertools import product
-
 import numpy as np
 
 from bayesjm.model.likelihood import complete_logp
@@ -10,37 +7,17 @@ from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.families import LOG_2PI
 from bayesjm.model.scores.conditional import Sites, conditional
+from bayesjm.model.scores.rules import normal_rule
 
-_LARGEST_PRODUCT = 130
-_QUASI_RANDOM_POINTS = 64
-
-
-@cache
-def normal_rule(size: int, along: int, across: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give nodes, of shape (nodes, size), and weights for a standard normal.
-
-    The first axis gets ``along`` nodes and each other axis ``across``. Where that product would be
-    large, the other axes share antithetic Sobol points with exact first and second moments.
-    """
-    first, first_weights = np.polynomial.hermite_e.hermegauss(along)
-    if across ** (size - 1) <= _LARGEST_PRODUCT:
-        line, line_weights = np.polynomial.hermite_e.hermegauss(across)
-        index = np.array(list(product(range(across), repeat=size - 1)), int)
-        rest, rest_weights = line[index], line_weights[index].prod(axis=1)
-    else:
-        from scipy.stats import qmc
-
-        rest = qmc.MultivariateNormalQMC(np.zeros(size - 1), seed=0).random(_QUASI_RANDOM_POINTS)
-        rest = rest @ np.linalg.inv(np.linalg.cholesky(rest.T @ rest / len(rest))).T
-        rest, rest_weights = np.vstack([rest, -rest]), np.ones(2 * len(rest))
-    nodes = np.column_stack([np.repeat(first, len(rest)), np.tile(rest, (along, 1))])
-    weights = np.outer(first_weights, rest_weights).ravel()
-    return nodes, weights / weights.sum()
+# By the number of components. The nodes are placed as if the scores were normal.
+_FLEXIBLE_ORDERS = {1: (31, 1), 2: (17, 11), 3: (15, 7)}
 
 
 def default_orders(observations: Observations, n_components: int) -> tuple[int, int]:
     """Choose ``along`` and ``across`` for the likelihood's value."""
-    if all(curve.sums is not None for curve in observations.curves):
+    if observations.flexible:
+        return _FLEXIBLE_ORDERS.get(n_components, (15, 5))
+    if all(curve.is_gaussian for curve in observations.curves):
         return (1 if observations.event is None else 15), 1
     return (7 if observations.event is None else 13), (5 if n_components <= 2 else 3)
 
@@ -48,7 +25,9 @@ def default_orders(observations: Observations, n_components: int) -> tuple[int, 
 def moment_orders(observations: Observations, n_components: int, risk_sd: float) -> tuple[int, int]:
     """Choose them for its derivatives too, given the standard deviation of ξ'β."""
     strong = risk_sd > 1.5
-    if all(curve.sums is not None for curve in observations.curves):
+    if observations.flexible:
+        return default_orders(observations, n_components)
+    if all(curve.is_gaussian for curve in observations.curves):
         return (3 if observations.event is None else 15 if strong else 9), 3
     # Curves of all zeros have skewed scores, and errors in their moments add up over subjects.
     by_count = {1: (21, 1), 2: (15, 7) if strong else (9, 9), 3: (13 if strong else 7, 5)}

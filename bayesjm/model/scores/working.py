@@ -7,9 +7,10 @@ import numpy as np
 
 from bayesjm.model.arrays import combine, map_arrays, named_arrays
 from bayesjm.model.event.law import EventLaw
-from bayesjm.model.likelihood import functions_at_cells, latent_curve, value_logp
+from bayesjm.model.likelihood import value_logp
 from bayesjm.model.observations import CurveArrays, Observations
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.predictor import functions_at_cells, latent_curve
 from bayesjm.model.scores.conditional import Site, Sites, conditional
 from bayesjm.model.scores.normal import Normal
 
@@ -54,7 +55,7 @@ def rough_sites(observations: Observations, parameters: Parameters) -> Sites:
     """Start each site from its own value alone."""
     sites: list[Site | None] = []
     for curve, nuisance in zip(observations.curves, parameters.nuisance, strict=True):
-        if curve.sums is not None:
+        if curve.is_gaussian:
             sites.append(None)
             continue
         guess = curve.family.rough_curve(curve.value, curve.trials)
@@ -68,7 +69,7 @@ def _sites_at(observations: Observations, parameters: Parameters, normal: Normal
     covariance, sites, event_site = normal.covariance(), [], None
     for index, curve in enumerate(observations.curves):
         site = None
-        if curve.sums is None:
+        if not curve.is_gaussian:
             site = parabola(
                 partial(value_logp, curve, nuisance=parameters.nuisance[index]),
                 latent_curve(curve, parameters, index, normal.mean),
@@ -88,7 +89,7 @@ def _sites_at(observations: Observations, parameters: Parameters, normal: Normal
 def _largest_move(observations: Observations, parameters: Parameters, move: np.ndarray) -> np.ndarray:
     largest = np.zeros(move.shape[-1])
     for index, curve in enumerate(observations.curves):
-        if curve.sums is None:
+        if not curve.is_gaussian:
             functions = curve.design @ parameters.loadings(index)
             largest = np.maximum(largest, np.abs(functions).max(axis=0) @ np.abs(move))
     if observations.event is not None:

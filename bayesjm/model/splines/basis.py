@@ -8,6 +8,8 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh
 
 DEGREE = 3
+#: A roughness that keeps a function out of the eigenfunctions altogether.
+PINNED = 1e13
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,13 @@ class Basis:
     ----------
     spline : BSpline
         All the functions at once.
-    roughness : ndarray
-        The diagonal of the penalty matrix J.
+    roughness, component_roughness : ndarray
+        The diagonal of the penalty matrix J, for the mean and for the eigenfunctions.
     """
 
     spline: BSpline
     roughness: np.ndarray
+    component_roughness: np.ndarray
 
     def __call__(self, position: np.ndarray) -> np.ndarray:
         """Evaluate every function at positions in [0, 1]; the functions are the last axis."""
@@ -33,7 +36,7 @@ class Basis:
 
     def quadrature(self, order: int = DEGREE + 1) -> tuple[np.ndarray, np.ndarray]:
         """Give nodes and weights on [0, 1] that integrate products of two functions exactly."""
-        return _gauss_legendre(np.unique(self.spline.t), order)
+        return gauss_legendre(np.unique(self.spline.t), order)
 
     def conventional_sign(self, columns: np.ndarray) -> np.ndarray:
         """Give the signs that make ∫ψ(s) s²(1 − s)⁴ ds positive, for s running over the window from 0 to 1.
@@ -44,7 +47,8 @@ class Basis:
         return np.copysign(1, (weights * nodes**2 * (1 - nodes) ** 4) @ self(nodes) @ columns)
 
 
-def _gauss_legendre(breaks: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+def gauss_legendre(breaks: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give nodes and weights for the panels between ``breaks``."""
     nodes, weights = np.polynomial.legendre.leggauss(order)
     half = np.diff(breaks)[:, None] / 2
     return (breaks[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
@@ -60,7 +64,7 @@ def orthonormal_basis(size: int) -> Basis:
     breaks = np.linspace(0, 1, size - degree + 1)
     knots = np.pad(breaks, degree, mode="edge")
     raw = BSpline(knots, np.eye(size), degree)
-    nodes, weights = _gauss_legendre(breaks, DEGREE + 1)
+    nodes, weights = gauss_legendre(breaks, DEGREE + 1)
     value, curvature = (raw(nodes, nu) * np.sqrt(weights)[:, None] for nu in (0, 2))
 
     # Saved coefficients rely on this basis. Even and odd functions come in nearly tied pairs that
@@ -72,4 +76,4 @@ def orthonormal_basis(size: int) -> Basis:
         roughness[odd::2], vectors = eigh(bent.T @ bent, flat.T @ flat)
         columns[:, odd::2] = mirrored @ vectors
     roughness[:2] = 0
-    return Basis(BSpline(knots, columns * np.sign(columns[-1]), degree), roughness)
+    return Basis(BSpline(knots, columns * np.sign(columns[-1]), degree), roughness, roughness)

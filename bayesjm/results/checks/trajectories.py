@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from bayesjm.checking import Seed, generator
-from bayesjm.data.records import Curves
 from bayesjm.errors import InputError
-from bayesjm.model.likelihood import latent_curve
-from bayesjm.model.observations import CurveArrays
+from bayesjm.model.observations import CurveArrays, with_rule
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.simulating import fresh_scores
-from bayesjm.model.structure import Trajectory
+from bayesjm.model.predictor import latent_curve
+from bayesjm.model.simulating import Diaries, fresh_scores
 from bayesjm.results.checks.common import MOST_SUBJECTS, Check, as_at_entry, sizes, some_draws, some_subjects
 from bayesjm.results.prediction.score_draws import draw_scores
 
@@ -77,13 +75,13 @@ def check_trajectories(
     if observations.event is not None and observations.event.entry is None:
         observations = observations.without_event()
     given = draw_scores(structure, observations, fit.fitted.point, parameters, rng)
-    fresh = fresh_scores(observations, parameters, rng)
+    fresh = fresh_scores(with_rule(structure, observations), parameters, rng)
 
     rows, curves = [], []
     for index, part in enumerate(structure.trajectories):
         if not len(data.curves[part.name].time):
             continue
-        ruler = _Ruler(part, data.curves[part.name], observations.curves[index], index)
+        ruler = _Ruler(Diaries(part, index, data), observations.curves[index])
         pairs = [ruler.measure(parameters[s], given[s], fresh[s], rng) for s in range(draws)]
         found = {name: np.array([[a[name], b[name]] for a, b in pairs]) for name in pairs[0][0]}
         for k, own in enumerate(np.flatnonzero(structure.owner == index), 1):
@@ -115,10 +113,10 @@ def time_bins(time: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
 class _Ruler:
     """Take the same measures of one trajectory's values and of their replicates."""
 
-    def __init__(self, part: Trajectory, curves: Curves, arrays: CurveArrays, index: int) -> None:
-        self.part, self.arrays, self.index = part, arrays, index
-        # Read column by column, the table's filled cells are in the order of `curves`.
-        self.cells = np.nonzero(arrays.mask.T)[::-1]
+    def __init__(self, diaries: Diaries, arrays: CurveArrays) -> None:
+        part, curves = diaries.part, diaries.curves
+        self.diaries, self.part, self.arrays, self.index = diaries, part, arrays, diaries.index
+        self.cells = arrays.cells
         self.value = arrays.value[self.cells]
         self.trials = np.broadcast_to(arrays.trials, arrays.mask.shape)[self.cells]
         self.starts, self.subject = np.unique(curves.subject, return_index=True, return_inverse=True)[1:]
@@ -138,27 +136,34 @@ class _Ruler:
         self, parameters: Parameters, given: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
     ) -> tuple[Measures, Measures]:
         """Give the measures of the data and of the replicates, at one draw."""
+        own, nuisance = (
+            latent_curve(self.arrays, parameters, self.index, given)[self.cells],
+            parameters.nuisance[self.index],
+        )
+        (again, predictor), (anew, _) = (
+            self.diaries.draw(parameters[None], s[None], rng) for s in (given, fresh)
+        )
+        return (
+            self._of_residuals(self._residuals(self.value, own, nuisance)) | self.observed,
+            self._of_residuals(self._residuals(again[0], predictor[0], nuisance)) | self._of_values(anew[0]),
+        )
+
+    def _residuals(self, value: np.ndarray, latent: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
         family = self.part.family
-        nuisance = family.own_values(parameters.nuisance[self.index], 0)
-        own, new = (latent_curve(self.arrays, parameters, self.index, s)[self.cells] for s in (given, fresh))
-        again, anew = (family.draw(rng, latent, self.trials, nuisance) for latent in (own, new))
-        mean = self.trials * family.expected(own, nuisance)
+        own = family.own_values(nuisance, 0)
         # Any scale is valid, since replicates share it. The inverse link's slope is about the variance.
-        rise = np.abs(family.expected(own + 0.5, nuisance) - family.expected(own - 0.5, nuisance))
+        rise = np.abs(family.expected(latent + 0.5, own) - family.expected(latent - 0.5, own))
         scale = np.sqrt(self.trials * rise + 0.05)
         if family.has_unit:
             scale = next(
                 (
                     v
-                    for each, v in zip(family.parameters, nuisance, strict=True)
+                    for each, v in zip(family.parameters, own, strict=True)
                     if each.has_unit and each.is_positive
                 ),
                 1.0,
             )
-        return (
-            self._of_residuals((self.value - mean) / scale) | self.observed,
-            self._of_residuals((again - mean) / scale) | self._of_values(anew),
-        )
+        return (value - self.trials * family.expected(latent, own)) / scale
 
     def _of_values(self, standardised: np.ndarray) -> Measures:
         value = self.part.centre + self.part.scale * standardised

@@ -20,14 +20,15 @@ from bayesjm.model.likelihood import score_logp, trajectory_logp
 from bayesjm.model.observations import EventArrays, Observations, observe, unit_offset
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.families import LOG_2PI
+from bayesjm.model.predictor import latent_curve, offset_at_cells
 from bayesjm.model.scores.conditional import Site, Sites, information
 from bayesjm.model.scores.normal import Normal
-from bayesjm.model.scores.quadrature import log_sum, marginal_logp, normal_rule
+from bayesjm.model.scores.quadrature import log_sum, marginal_logp, normal_rule, score_nodes
 from bayesjm.model.scores.working import fit_sites
 from bayesjm.model.structure import Structure
 
 _CHECKED_DRAWS = 24
-_LINE_NODES = 5
+_LINE_NODES, _SHAPE_NODES = 5, (7, 5)
 _BLOCK_SUBJECTS = 2048
 
 
@@ -51,7 +52,7 @@ def subject_logp(
     with ThreadPoolExecutor(cores) as pool:
 
         def evaluate(function: Callable[..., np.ndarray], seen: Observations, at: Parameters) -> np.ndarray:
-            cells = seen.n_subjects * (2 if function is shortcut_logp else 8)
+            cells = seen.n_subjects * (2 if function is shortcut_logp and not structure.flexible else 8)
             sites = fit_sites(seen, point)
             parts = pool.map(
                 lambda batch: function(seen, sites, at[batch]), batches(len(at.eigenvalue), cells)
@@ -98,21 +99,44 @@ def shortcut_logp(observations: Observations, sites: Sites, draws: Parameters) -
     p = draws.eigenvalue.shape[-1]
     precision, linear = information(observations.without_event(), sites, draws)
     normal, zero = Normal(precision, linear, p), np.zeros((p, 1))
+    as_normal = replace(draws, score_shape=None)
     logp = (
-        score_logp(draws, zero) + p * LOG_2PI / 2 - normal.log_root + (linear * normal.mean).sum(axis=-2) / 2
+        score_logp(as_normal, zero)
+        + p * LOG_2PI / 2
+        - normal.log_root
+        + (linear * normal.mean).sum(axis=-2) / 2
     )
     for index, (curve, site) in enumerate(zip(observations.curves, sites.curves, strict=True)):
         if site is None:
             logp += trajectory_logp(curve, draws, index, zero)
-        elif curve.slot is None:
+        elif curve.slot is None and offset_at_cells(curve, draws.nuisance[index][0]) is None:
             mean = draws.mean[index] @ curve.design.T
             logp += mean @ site.pull - (mean * mean / 2) @ site.weight
         else:
-            mean = (draws.mean[index] @ curve.design.T)[..., curve.slot]
+            mean = latent_curve(curve, draws, index, zero)
             logp += (mean * (site.pull - mean * site.weight / 2)).sum(axis=-2)
+    if draws.score_shape is not None:
+        return logp + _shape_and_event(observations, sites, draws, normal)
     if observations.event is None or sites.event is None:
         return logp
     return logp + _event_along_line(observations.event, sites.event, draws, normal)
+
+
+def _shape_and_event(
+    observations: Observations, sites: Sites, draws: Parameters, normal: Normal
+) -> np.ndarray:
+    """Average the scores' departure from the normal, and the event's likelihood, over the ``normal`` law."""
+    nodes, log_weights = score_nodes(observations, sites, draws, _SHAPE_NODES)
+    terms = (
+        log_weights
+        + normal.log_root
+        - ((normal.whiten(nodes) ** 2).sum(axis=-2) + nodes.shape[-2] * LOG_2PI) / 2
+    )
+    terms += score_logp(draws, nodes) - score_logp(replace(draws, score_shape=None), nodes)
+    if observations.event is not None:
+        law = EventLaw(observations.event, draws)
+        terms += law.logp(law.risk(nodes))
+    return log_sum(terms)
 
 
 def _event_along_line(event: EventArrays, site: Site, draws: Parameters, normal: Normal) -> np.ndarray:

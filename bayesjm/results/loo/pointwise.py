@@ -14,9 +14,9 @@ from bayesjm.data import JointData
 from bayesjm.data.order import id_order
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.model.arrays import batches
-from bayesjm.model.event.law import EventLaw
-from bayesjm.model.observations import observe
+from bayesjm.model.observations import observe, with_rule
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.selection import entry_logp
 from bayesjm.results import tree
 from bayesjm.results.loo.marginal import subject_logp
 from bayesjm.results.prediction.score_draws import in_a_row
@@ -45,7 +45,7 @@ def compute_log_likelihood(
     kinds : str or sequence of str
         ``joint`` is log p(trajectories, event | covariates), kept in the group ``log_likelihood``.
         ``event`` is log p(event | trajectories, covariates), kept in ``log_likelihood_event``; FPCA
-        alone has none. Both are in the user's units, and given no event before entry.
+        alone has none. Both are in the user's units, and given that the subject got into the study.
     tolerance : float
         The root-mean-square error allowed in a subject's integral, for speed. With 0, every draw gets
         the full adaptive quadrature.
@@ -89,10 +89,8 @@ def subject_terms(
     structure, terms = fit.fitted.structure, {}
     with threadpool_limits(1):
         whole = subject_logp(structure, data, fit.fitted.point, draws, tolerance=tolerance, cores=cores)
-        if structure.event is None or data.outcomes is None:
-            return {"joint": whole}
-        entry = data.outcomes.entry
-        if "event" in kinds:
+        entry = np.zeros(1) if structure.event is None or data.outcomes is None else data.outcomes.entry
+        if "event" in kinds and structure.event and data.outcomes:
             # What is given: the trajectories, and having reached entry without an event.
             given = JointData.from_arrays(data.ids, data.curves, censored_at(entry), data.table)
             known = structure if entry.any() or not structure.trajectories else replace(structure, event=None)
@@ -101,9 +99,10 @@ def subject_terms(
             )
             np.subtract(whole, terms["event"], out=terms["event"])
         if "joint" in kinds:
-            if entry.any() and (event := observe(replace(structure, trajectories=()), data).event):
+            if entry.any() or any(part.at_least for part in structure.trajectories):
+                seen = with_rule(structure, observe(structure, data))
                 for batch in batches(len(whole), 20 * data.n_subjects):
-                    whole[batch] += EventLaw(event, draws[batch]).entry_logp()
+                    whole[batch] += entry_logp(seen, draws[batch])
             terms["joint"] = whole
     return {kind: terms[kind] for kind in GROUPS if kind in terms}
 

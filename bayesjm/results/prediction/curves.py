@@ -1,5 +1,6 @@
 """Predict new subjects' events and curves from their trajectories and covariates."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayesjm.checking import Seed, times_within
 from bayesjm.data import JointData
 from bayesjm.data.per_subject import PerSubject
-from bayesjm.errors import InputError, unknown_name
+from bayesjm.errors import BayesjmWarning, InputError, unknown_name
 from bayesjm.files.reading import Source
 from bayesjm.limits import check_limit
 from bayesjm.model import quantities
@@ -151,13 +152,14 @@ def predict_trajectory(
     Parameters
     ----------
     trajectories, subjects, event_free_until, level, draws, random_seed
-        As in `predict`. Covariates are needed only with ``event_free_until``.
+        As in `predict`. The hazard's covariates are needed only with ``event_free_until``.
     trajectory : str, optional
         Which one, if there are several. All of a subject's trajectories inform it.
     times : array_like, optional
         Within the window; by default an even grid.
     scale : {"response", "link"}
-        The expected value (for the binomial family, per trial), or the latent curve X(t).
+        The expected value, per trial or unit of exposure; or the latent curve X(t), with any covariates' shift.
+        Where earlier values enter the predictor, the expected value is that after zeros, with a warning.
 
     Returns
     -------
@@ -172,6 +174,13 @@ def predict_trajectory(
     part = structure.trajectories[index]
     if scale not in ("response", "link"):
         raise unknown_name("scale", scale, ("response", "link"))
+    if scale == "response" and part.memory and not part.memory.in_noise:
+        warnings.warn(
+            "With memory, these are the values expected after zeros at every lag; after use they are higher or "
+            'lower by the lags' coefficients. scale="link" gives the latent curve.',
+            BayesjmWarning,
+            stacklevel=2,
+        )
     grid = times_within(times, quantities.trajectory_grid(structure, index), part.window)
     data, known = read_subjects(fit, trajectories, subjects), None
     if event_free_until is not None:
@@ -181,10 +190,13 @@ def predict_trajectory(
     check_limit("numbers", draws * len(grid) * part.n_components, "draws × times")
     design, bands = part.design(grid), _empty_bands(grid, data)
     means, functions = cohort.draws.mean[index] @ design.T, design @ cohort.draws.loadings(index)
+    columns = part.covariates.columns(data.table, data.ids) if part.covariates else np.zeros((0, data.n_subjects))
+    effects = cohort.draws.nuisance[index][:, len(part.own_start) - len(columns) :]
     for block, scores in cohort.scores(random_seed, common=True):
+        shift = effects @ columns[:, block]
         for k in range(len(grid)):
             latent = means[:, k, None] + np.einsum("sp,spn->sn", functions[:, k], scores)
-            latent = part.centre + part.scale * latent
+            latent = part.centre + part.scale * (latent + shift)
             values = part.expected(latent, cohort.draws.nuisance[index]) if scale == "response" else latent
             bands[k, :, block] = band(values, tails)
     return _long_table(data.ids, grid, bands)

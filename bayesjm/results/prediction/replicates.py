@@ -1,7 +1,5 @@
 """Replicated cohorts, from the posterior and from the prior."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
@@ -12,9 +10,9 @@ from bayesjm.limits import check_limit
 from bayesjm.model.event.law import log_relative_hazard
 from bayesjm.model.event.survival import Baseline, Survival
 from bayesjm.model.layout import Layout
-from bayesjm.model.observations import observe
+from bayesjm.model.observations import observe, with_rule
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.simulating import fresh_scores, fresh_values
+from bayesjm.model.simulating import Diaries, fresh_scores
 from bayesjm.model.structure import Structure
 from bayesjm.results import tree
 from bayesjm.results.prediction.score_draws import evenly_spaced
@@ -75,7 +73,7 @@ def replicate(
     size = sum(len(data.curves[part.name].time) for part in structure.trajectories)
     size += (structure.n_components + 1) * data.n_subjects
     check_limit("numbers", count * size, "draws × (observations + scores)")
-    observations = observe(replace(structure, trajectories=()) if structure.event else structure, data)
+    observations = with_rule(structure, observe(structure, data))
     scores = fresh_scores(observations, draws, rng)
     if (event := structure.event) and (arrays := observations.event) and data.outcomes is not None:
         relative, baseline = (
@@ -86,7 +84,7 @@ def replicate(
         variables["event_time"] = (["subject"], times[None])
     for index, part in enumerate(structure.trajectories):
         values, end = (
-            fresh_values(part, index, data.curves[part.name], draws, scores, rng),
+            Diaries(part, index, data).in_users_unit(draws, scores, rng),
             structure.suffix(index),
         )
         variables[f"value{end}"] = ([f"observation{end}"], values[None])

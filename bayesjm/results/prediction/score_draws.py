@@ -1,6 +1,7 @@
 """Draw each subject's scores from their law given the parameters and the subject's data."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def draw_scores(
 ) -> np.ndarray:
     """Draw standardised scores, of shape (draws..., p, subjects), given all that ``observations`` hold.
 
-    The draws are exact for Gaussian trajectories without the event. Otherwise they start from the normal
+    The draws are exact for normal scores and Gaussian values alone. Otherwise they start from the normal
     approximation, which is fitted at ``point`` and recentred under each draw, and take independence
     Metropolis steps.
 
@@ -58,7 +59,11 @@ def draw_scores(
     scores = np.empty((count, p, n))
     if p:
         rows = sum(len(curve.value) for curve in observations.curves if curve.sums is None)
-        steps = _STEPS if rows or observations.event else 0
+        steps = _STEPS * bool(
+            observations.event or not all(curve.is_gaussian for curve in observations.curves)
+        )
+        if point.score_shape is not None:
+            steps = 2 * _STEPS
         if not all(curve.family.is_log_concave for curve in observations.curves):
             steps = _HEAVY_TAILED_STEPS
         sites = fit_sites(observations, point)
@@ -103,7 +108,10 @@ def _metropolis(
     normal = conditional(observations, sites, draws)
     if not len(log_uniform):
         return normal.scores(standard[0])
-    law, curves = observations.event and EventLaw(observations.event, draws), observations.without_event()
+    law, curves = (
+        observations.event and EventLaw(observations.event, draws),
+        replace(observations, event=None, rule=None),
+    )
 
     def logp(position: np.ndarray) -> np.ndarray:
         scores = normal.scores(position)

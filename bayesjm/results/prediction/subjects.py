@@ -52,7 +52,7 @@ def read_subjects(
         raise unknown_name("trajectory", min(extra), names)
     for part in parts:
         if part.name in curves:
-            part.family.check(part.name, curves[part.name], data.ids)
+            part.check(curves[part.name], data.ids)
             check_window(part, curves[part.name], data.ids)
     data = copy.copy(data)
     data.curves = curves

@@ -16,7 +16,11 @@ from bayesjm.errors import InputError
 from bayesjm.limits import check_limit
 from bayesjm.model.layout import Layout, flatten, unflatten
 from bayesjm.model.observations import predictors
+from bayesjm.model.parts.links import LINKS
+from bayesjm.model.parts.memory import MOST_LAGS
 from bayesjm.model.priors import Priors
+from bayesjm.model.selection import MOST_NEEDED
+from bayesjm.model.splines.cycle import MOST_CYCLES, MOST_HARMONICS
 from bayesjm.model.structure import Event, Structure, Trajectory
 from bayesjm.results.tree import SAMPLE, read_data, read_table_group
 
@@ -69,7 +73,7 @@ def _check_structure(structure: Structure) -> None:
     _require(parts or event, "it has neither a trajectory nor an event")
     for part in parts:
         _check_trajectory(part)
-    count = sum(part.n_basis * (part.n_components + 1) for part in parts)
+    count = sum(part.size * (part.n_components + 1) for part in parts)
     count += sum(part.n_components for part in parts) ** 2
     if event:
         _check_event(event)
@@ -88,6 +92,32 @@ def _check_trajectory(part: Trajectory) -> None:
     _require(_numbers(part.centre) and _numbers(part.scale, above=0), f"the units of {part.name} are wrong")
     known = part.information is None or _numbers(part.information, above=-1e-300)
     _require(known, f"the information of {part.name} is not a positive number")
+    flags = all(type(each) is bool for each in (part.flexible, part.periodic_components))
+    _require(
+        flags and type(part.at_least) is int and 0 <= part.at_least <= MOST_NEEDED,
+        "an option is of the wrong kind",
+    )
+    cyclic = (
+        part.period is not None
+        and _numbers(part.period, above=part.length / MOST_CYCLES)
+        and part.period < part.length
+    )
+    _require(
+        type(part.harmonics) is int and part.harmonics in (range(1, MOST_HARMONICS + 1) if cyclic else [0]),
+        "its cycle is wrong",
+    )
+    _require(cyclic or part.period is None, "its period does not suit its window")
+    if memory := part.memory:
+        lags = 0 < len(memory.lags) <= MOST_LAGS and _numbers(*memory.lags, memory.tolerance, above=0)
+        _require(
+            lags and memory.link in LINKS and memory.in_noise == part.family.has_unit, "its memory is wrong"
+        )
+    if coding := part.covariates:
+        counted = len(coding.design.names) == len(coding.centre) == len(coding.scale)
+        _require(
+            counted and _numbers(*coding.centre) and _numbers(*coding.scale, above=0),
+            f"the covariates of {part.name} are wrong",
+        )
 
 
 def _check_event(event: Event) -> None:
@@ -144,7 +174,7 @@ def _check_data(structure: Structure, data: JointData) -> None:
             and (np.diff(curves.subject, prepend=0, append=n - 1) >= 0).all(),
             f"the observations of {part.name} do not match its subjects",
         )
-        part.family.check(part.name, curves, data.ids)
+        part.check(curves, data.ids)
     if event := structure.event:
         seen = data.outcomes
         _require(
