@@ -109,6 +109,8 @@ def _trajectory_lines(name: str, curves: dict[str, Any]) -> list[str]:
         values = "0 or 1" if curves["binary"] else _span(curves["value_range"])
         lines.append(f"  times {_span(curves['time_range'])} ({curves['distinct_times']:,} distinct)")
         lines.append(f"  values {values}, mean {curves['value_mean']:.4g}")
+        if "exposure_range" in curves:
+            lines.append(f"  exposure {_span(curves['exposure_range'])}")
     counts = {
         "subjects with no observation": curves["subjects_without"],
         "repeated times": curves["repeated_times"],

@@ -25,6 +25,10 @@ def _column_or_count(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
 
 
+def _column_or_number(text: str) -> str | float:
+    return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text) else text
+
+
 def _column_times(text: str) -> dict[str, float]:
     try:
         return {name: float(time) for name, time in (pair.rsplit("=", 1) for pair in _words(text))}
@@ -65,6 +69,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "time": _flag("COLUMN", "default: time"),
         "value": _flag("COLUMN", "default: value; repeat it for several trajectories") | {"action": "append"},
         "trials": _flag("COLUMN|N", "the number of trials behind each binomial value", _column_or_count),
+        "exposure": _flag("COLUMN|X", "what each count was counted over, such as days", _column_or_number),
         "wide": _switch("a column per time, such as MOOD1, MOOD2 with --value MOOD"),
         "wide_times": _flag("COLUMN=T,...", "each wide column's time, if its header lacks it", _column_times),
     },
@@ -267,6 +272,7 @@ def _write_tables(options: dict[str, Any], out: Path) -> int:
     print(f"Wrote {', '.join(tables)} in {out}, with {data.n_subjects:,} subjects.", file=sys.stderr)
     if "entry" in subjects:
         print("Some subjects entered late: read these tables with --entry entry.", file=sys.stderr)
-    if any(curves.trials is not None for curves in data.curves.values()):
-        print("Read these tables with --trials trials.", file=sys.stderr)
+    for size in ("trials", "exposure"):
+        if any(getattr(curves, size) is not None for curves in data.curves.values()):
+            print(f"Read these tables with --{size} {size}.", file=sys.stderr)
     return 0

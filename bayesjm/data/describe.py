@@ -57,7 +57,7 @@ def _curves(curves: Curves, n_subjects: int) -> dict[str, Any]:
         "value_range": _range(curves.value),
         "value_mean": _number(curves.value.mean()) if len(curves.value) else None,
         "binary": bool(len(curves.value) and np.isin(curves.value, (0, 1)).all()),
-    }
+    } | ({} if curves.exposure is None else {"exposure_range": _range(curves.exposure)})
 
 
 def _outcomes(outcomes: Outcomes) -> dict[str, Any]:

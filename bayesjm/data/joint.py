@@ -41,6 +41,9 @@ class JointData:
         trajectories from one table.
     trials : str or int †, optional
         The column with the number of trials behind each binomial value, or that number.
+    exposure : str or float †, optional
+        The column with what each count was counted over, such as a number of days, or that number. The
+        curve is then the log of the rate per unit of exposure.
     left, right : str
         The event lies in (left, right]. Equal bounds are an exact time; an empty or infinite `right` is
         right-censoring at `left`; an empty `left` is left-censoring.
@@ -128,6 +131,7 @@ class JointData:
         time: ByName[str] = "time",
         value: ByName[str] | list[str] = "value",
         trials: ByName[str | int] | None = None,
+        exposure: ByName[str | float] | None = None,
         left: str = "left",
         right: str = "right",
         event_time: str | None = None,
@@ -221,12 +225,12 @@ class JointData:
         return describe(self._reading())
 
     def to_frames(self) -> tuple[pd.DataFrame | dict[str, pd.DataFrame] | None, pd.DataFrame]:
-        """Return tidy tables, which `JointData` reads back with no option but `trials` and `entry`.
+        """Return tidy tables, which `JointData` reads back given only `trials`, `exposure` and `entry`.
 
         Returns
         -------
         trajectories : DataFrame, dict of them, or None
-            ``id, time, value`` and, if present, ``trials``. A dict where there are several trajectories.
+            ``id, time, value`` and, if present, ``trials`` and ``exposure``. A dict for several trajectories.
         subjects : DataFrame
             ``id, left, right``, ``entry`` if anyone entered late, and the covariates.
         """

@@ -30,8 +30,7 @@ def restart_clock(outcomes: Outcomes, landmark: float) -> Outcomes:
 def up_to(curves: Curves, landmark: float) -> Curves:
     """Keep the observations made by the landmark."""
     # A scaled time such as 3 × 0.1 must not fall a rounding error past a landmark of 0.3.
-    keep = curves.time <= landmark * (1 + 1e-12)
-    return Curves(*(None if array is None else array[keep] for array in vars(curves).values()))  # type: ignore[arg-type]
+    return curves.take(curves.time <= landmark * (1 + 1e-12))
 
 
 def count_left_out(counts: dict[str, int]) -> str:

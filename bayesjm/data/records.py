@@ -17,12 +17,19 @@ class Curves:
         In the user's units.
     trials : ndarray of float, optional
         The number of trials behind each value, for the binomial family.
+    exposure : ndarray of float, optional
+        What each count was counted over, such as a number of days; above 0.
     """
 
     subject: np.ndarray
     time: np.ndarray
     value: np.ndarray
     trials: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Curves":
+        """Return the observations at these positions or under this mask."""
+        return Curves(**{name: array[rows] for name, array in vars(self).items() if array is not None})
 
 
 @dataclass(frozen=True)

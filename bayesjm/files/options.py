@@ -27,6 +27,7 @@ PER_TRAJECTORY = (
     "time",
     "value",
     "trials",
+    "exposure",
     "wide",
     "sheet",
     "origin",
@@ -38,6 +39,7 @@ PER_TRAJECTORY = (
 _KINDS: dict[str, tuple[tuple[type, ...], str]] = {
     "dayfirst": ((bool,), "true or false"),
     "days": ((int,), "a whole number above 0"),
+    "exposure": ((str, int, float), "a column's name or a number above 0"),
     "header_row": ((int,), "a whole number above 0"),
     "landmark": ((int, float), "a number from 0 up"),
     "missing": ((str, int, float), "a list of codes, or such a list for each column"),
@@ -59,6 +61,7 @@ class Options:
     time: Any = "time"
     value: Any = "value"
     trials: Any = None
+    exposure: Any = None
     left: str = "left"
     right: str = "right"
     event_time: str | None = None

@@ -101,7 +101,12 @@ def data_groups(structure: Structure, data: JointData) -> dict[str, xr.Dataset]:
     for i, part in enumerate(structure.trajectories):
         curves, end = data.curves[part.name], structure.suffix(i)
         observed[f"value{end}"] = (f"observation{end}", curves.value)
-        extras = {"time": curves.time, "subject_index": curves.subject, "trials": curves.trials}
+        extras = {
+            "time": curves.time,
+            "subject_index": curves.subject,
+            "trials": curves.trials,
+            "exposure": curves.exposure,
+        }
         constant |= {
             name + end: (f"observation{end}", values) for name, values in extras.items() if values is not None
         }
@@ -121,7 +126,8 @@ def read_data(tree: xr.DataTree, structure: Structure, options: dict[str, Any]) 
         subject, time, value = (
             stored[name + structure.suffix(i)] for name in ("subject_index", "time", "value")
         )
-        curves[part.name] = Curves(subject, time, value, stored.get("trials" + structure.suffix(i)))
+        trials, exposure = (stored.get(name + structure.suffix(i)) for name in ("trials", "exposure"))
+        curves[part.name] = Curves(subject, time, value, trials, exposure)
     outcomes = Outcomes(stored["left"], stored["right"], stored["entry"]) if "left" in stored else None
     ids = labels(groups[0]["subject"].to_numpy())
     return JointData.from_arrays(ids, curves, outcomes, read_table_group(groups[1], len(ids)), options)

@@ -305,5 +305,4 @@ def _take_curves(curves: Curves, index: np.ndarray, n_subjects: int) -> Curves:
     edges = np.searchsorted(curves.subject, np.arange(n_subjects + 1))
     counts = np.diff(edges)[index]
     rows = np.repeat(edges[:-1][index] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-    trials = None if curves.trials is None else curves.trials[rows]
-    return Curves(np.repeat(np.arange(len(index)), counts), curves.time[rows], curves.value[rows], trials)
+    return replace(curves.take(rows), subject=np.repeat(np.arange(len(index)), counts))

@@ -17,6 +17,9 @@ from bayesjm.files.missing import review_times, review_values
 from bayesjm.files.table import Table
 from bayesjm.limits import check_limit
 
+# The options that say how much lies behind each value, as a column or as one number.
+_SIZES = ("trials", "exposure")
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -32,8 +35,8 @@ class Layout:
         The time column of a long table.
     values : dict
         The value columns, each with its time in a wide table.
-    trials : str or None
-        The column of binomial trials.
+    sizes : dict
+        The columns of binomial trials and of exposure, under those options' names, where they are given.
     dated : bool
         Whether a wide table's headers are dates.
     """
@@ -42,20 +45,20 @@ class Layout:
     stem: str
     time: str | None
     values: dict[str, float]
-    trials: str | None
+    sizes: dict[str, str]
     dated: bool = False
 
     @property
     def columns(self) -> set[str]:
         """Every column that the trajectory reads."""
-        return {name for name in (self.time, self.trials, *self.values) if name is not None}
+        return {name for name in (self.time, *self.sizes.values(), *self.values) if name is not None}
 
 
 def find_layout(table: Table, name: str, value: str, problems: Problems) -> Layout | None:
     """Locate a trajectory's columns, or record which are absent."""
     options = table.options
-    trials, time = options.of("trials", name), options.of("time", name)
-    wanted = {"trials": (trials, "")} if isinstance(trials, str) else {}
+    time = options.of("time", name)
+    wanted = {size: (column, "") for size in _SIZES if isinstance(column := options.of(size, name), str)}
     wide = options.of("wide", name) or (options.wide_times and options.of("wide", name) is None)
     if not wide:
         wanted["time"] = (time, "Name it with the option time, or set wide if each time has a column.")
@@ -64,14 +67,15 @@ def find_layout(table: Table, name: str, value: str, problems: Problems) -> Layo
     for option, (column, advice) in wanted.items():
         with problems.collect():
             found[option] = table.require(column, advice)
+    sizes = {size: found[size] for size in _SIZES if size in found}
     with problems.collect():
         if len(found) == len(wanted) and wide:
-            taken = {table.find(str(c)) or "" for c in (options.id, trials, options.of("origin", name))}
-            times, dated = wide_columns(table, value, taken)
+            taken = {table.find(str(c)) or "" for c in (options.id, options.of("origin", name))}
+            times, dated = wide_columns(table, value, taken | set(sizes.values()))
             check_limit("rows", len(times) * len(table.frame))
-            return Layout(name, value, None, times, found.get("trials"), dated)
+            return Layout(name, value, None, times, sizes, dated)
         if len(found) == len(wanted):
-            return Layout(name, value, found["time"], {found["value"]: np.nan}, found.get("trials"))
+            return Layout(name, value, found["time"], {found["value"]: np.nan}, sizes)
     return None
 
 
@@ -101,14 +105,15 @@ def read_curves(
     options, name = table.options, layout.name
     weekday, origin = options.of("first_weekday", name), options.of("origin", name)
     dated = bool(weekday or origin)
-    time, trials, values = None, None, []
+    time, sizes, values = None, {}, []
     with problems.collect():
         time = _read_times(table, layout, dated)
     for column in layout.values:
         with problems.collect():
             values.append(table.numbers(column, names=(layout.stem, name)))
-    with problems.collect():
-        trials = table.numbers(layout.trials) if layout.trials else None
+    for size, column in layout.sizes.items():
+        with problems.collect():
+            sizes[size] = np.tile(table.numbers(column), len(values))
     if time is None or len(values) < len(layout.values):
         return None
     if layout.time is None:
@@ -120,16 +125,29 @@ def read_curves(
     review_values(table, list(layout.values), value, layout.stem, name)
     row_count = len(subject)
     subject = np.tile(subject, len(values))
-    if trials is not None:
-        trials = np.tile(trials, len(values))
-    elif isinstance(number := options.of("trials", name), int):
-        trials = np.full(len(value), float(number))
+    for size in _SIZES:
+        if isinstance(number := options.of(size, name), int | float):
+            sizes[size] = np.full(len(value), float(number))
 
     blank = np.isnan(value)
     keep = ~blank & (subject >= 0)
     faults = {"no usable time": ~blank & ~np.isfinite(time), "an infinite value": np.isinf(value)}
-    if trials is not None:
-        faults["no number of trials"] = ~blank & ~np.isfinite(trials)
+    if "trials" in sizes:
+        faults["no number of trials"] = ~blank & ~np.isfinite(sizes["trials"])
+    if "exposure" in sizes:
+        exposure = sizes["exposure"]
+        for fault, bad in {
+            "no exposure": keep & np.isnan(exposure),
+            "an exposure that is not a finite number above 0": keep & ((exposure <= 0) | np.isinf(exposure)),
+        }.items():
+            if bad.any():
+                rows = table.rows(bad.reshape(-1, row_count).any(axis=0))
+                problems.add(
+                    f"{table.where.capitalize()} has {fault} for {name!r} in {rows} "
+                    f"(ids {name_some(ids[np.unique(subject[bad])])}). "
+                    "Where nothing was observed, leave the value empty."
+                )
+                keep &= ~bad
     for fault, bad in faults.items():
         if bad.any():
             rows = table.rows(bad.reshape(-1, row_count).any(axis=0))
@@ -137,7 +155,7 @@ def read_curves(
             keep &= ~bad
     counts = {"blank_values": int(blank.sum())}
     subject, time, value = subject[keep], time[keep], value[keep]
-    trials = None if trials is None else trials[keep]
+    sizes = {size: array[keep] for size, array in sizes.items()}
 
     keep = np.ones(len(time), dtype=bool)
     with problems.collect():
@@ -158,7 +176,7 @@ def read_curves(
                 counts["zero_amounts"] = int((keep & np.isnan(value)).sum())
                 keep &= ~np.isnan(value)
         time = time * (options.of("time_scale", name) or 1)
-        return _sorted(Curves(subject, time, value, trials), keep), counts
+        return _sorted(Curves(subject, time, value, **sizes), keep), counts
     return None
 
 
@@ -181,11 +199,11 @@ def _read_times(table: Table, layout: Layout, dated: bool) -> np.ndarray:
 
 def _sorted(curves: Curves, keep: np.ndarray) -> Curves:
     """Sort by subject, time and value, so that nothing later depends on the order of the rows."""
-    arrays = [a if keep.all() else a[keep] for a in vars(curves).values() if a is not None]
-    step, later = np.diff(arrays[0]), np.diff(arrays[1]) > 0
+    curves = curves if keep.all() else curves.take(keep)
+    step, later = np.diff(curves.subject), np.diff(curves.time) > 0
     if not ((step > 0) | ((step == 0) & later)).all():
         # Arrow sorts by several keys in one pass, where NumPy would make one pass per key.
-        keys = pa.table(arrays, names=[str(i) for i in range(len(arrays))])
+        keys = pa.table({name: array for name, array in vars(curves).items() if array is not None})
         order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
-        arrays = [array[order] for array in arrays]
-    return Curves(*arrays)
+        curves = curves.take(order)
+    return curves
