@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from bayesjm.errors import InputError
 from bayesjm.limits import check_limit
 from bayesjm.model.event.survival import event_time
-from bayesjm.simulation.design import CovariateDesign, Design, EventDesign, TrajectoryDesign
+from bayesjm.simulation.design import Design, EventDesign
+from bayesjm.simulation.diaries import draw_diaries, meets_entry_rule
 from bayesjm.simulation.settings import Settings, finite_arithmetic
 
 _MAX_RECRUITMENT_ROUNDS = 200
-_MAX_LOG_COUNT = 30
-_MAX_VALUE = 1e150
 
 
 @dataclass(frozen=True)
@@ -25,11 +24,11 @@ class Simulation:
     Attributes
     ----------
     trajectories : DataFrame or None
-        ``id, time, value``, and ``trials`` for the binomial family. Several trajectories
-        have a column each in place of ``value``, blank where that one was not observed.
+        ``id, time, value``, with ``exposure`` and ``trials`` where they apply. Several trajectories have
+        a column each in place of ``value``, blank where that one was not observed, and ``exposure_NAME``.
     subjects : DataFrame or None
         ``id, left, right``, then ``entry`` and ``stratum`` if the design has them, then the
-        covariates. None if the design has no event.
+        covariates. Without an event it is None, or ``id`` and the covariates if any shifts a trajectory.
     scores : ndarray
         The true scores ξ, subjects by components.
     event_times : ndarray or None
@@ -58,6 +57,11 @@ class Simulation:
             options["value"] = names
         if self.trajectories is not None and "trials" in self.trajectories:
             options["trials"] = "trials"
+        if exposed := [name for name, part in self.design.trajectories.items() if part.exposure is not None]:
+            columns = {name: self.design.exposure_column(name) for name in exposed}
+            options["exposure"] = columns if len(names) > 1 else "exposure"
+        if self.subjects is not None and self.design.event is None:
+            options["outcomes"] = False
         if self.subjects is not None and "entry" in self.subjects:
             options["entry"] = "entry"
         return options
@@ -92,15 +96,17 @@ def draw_cohort(
     except (TypeError, ValueError):
         raise InputError(f"The seed must be a whole number, 0 or more; it is {random_seed!r}.") from None
 
-    subjects, event_times = None, None
-    if design.event is None:
-        scores = _draw_scores(design, size, rng)
-    else:
-        subjects, scores, event_times = _recruit(design, design.event, size, rng)
-        entry = subjects["entry"].to_numpy() if "entry" in subjects else np.zeros(size)
-        left, right = _observe(design.event, event_times, entry, rng)
-        subjects = pd.DataFrame({"id": np.arange(1, size + 1), "left": left, "right": right}).join(subjects)
-    return Simulation(_draw_trajectories(design, scores, rng), subjects, scores, event_times, design)
+    people, scores, times, diaries = _recruit(design, size, rng)
+    first: dict[str, np.ndarray] = {"id": np.arange(1, size + 1)}
+    if design.event is not None:
+        entry = people["entry"].to_numpy() if "entry" in people else np.zeros(size)
+        first["left"], first["right"] = _observe(design.event, times, entry, rng)
+    if diaries is None:
+        diaries = draw_diaries(design, scores, people, rng)
+    subjects = pd.DataFrame(first).join(people)
+    return Simulation(
+        diaries, subjects if subjects.shape[1] > 1 else None, scores, times if design.event else None, design
+    )
 
 
 def _draw_scores(design: Design, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -110,34 +116,22 @@ def _draw_scores(design: Design, size: int, rng: np.random.Generator) -> np.ndar
         standard = stats.pearson3.rvs(design.score_skewness, size=shape, random_state=rng)
     else:
         standard = rng.standard_normal(shape)
+    if groups := design.score_groups:
+        standard[:, 0] = rng.normal(rng.choice(groups.means, size, p=groups.shares), groups.sd)
     return standard @ np.linalg.cholesky(design.score_correlation).T * np.sqrt(design.eigenvalues)
 
 
-def _draw_covariate(z: CovariateDesign, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Give the values, and what they add to the log hazard."""
-    values: np.ndarray
-    match z.distribution:
-        case "categorical":
-            level = rng.choice(len(z.levels), size, p=z.parameters)
-            return np.array(z.levels)[level], z.effects[level]
-        case "bernoulli":
-            values = rng.binomial(1, z.parameters[0], size)
-        case "poisson":
-            values = rng.poisson(z.parameters[0], size)
-        case "uniform":
-            values = rng.uniform(z.parameters[0], z.parameters[1], size)
-        case _:
-            values = rng.normal(z.parameters[0], z.parameters[1], size)
-    return values, values * z.eta[z.name]
-
-
 def _draw_candidates(
-    design: Design, event: EventDesign, size: int, rng: np.random.Generator
+    design: Design, size: int, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """Draw people from the population: their columns, scores and event times."""
-    scores = _draw_scores(design, size, rng)
+    scores, people, event = _draw_scores(design, size, rng), pd.DataFrame(index=range(size)), design.event
+    if event is None:
+        if any(part.covariate_effects for part in design.trajectories.values()):
+            for covariate in design.covariates:
+                people[covariate.name] = covariate.draw(size, rng)
+        return people, scores, np.full(size, np.inf)
     log_risk = scores @ design.beta
-    people = pd.DataFrame(index=range(size))
     if event.entry is not None:
         entry = rng.uniform(event.entry[0], event.entry[1], size)
         people["entry"] = np.floor(entry / event.resolution) * event.resolution if event.resolution else entry
@@ -145,8 +139,8 @@ def _draw_candidates(
     if event.stratified:
         people["stratum"] = np.array(list(event.hazards))[stratum]
     for covariate in design.covariates:
-        people[covariate.name], effect = _draw_covariate(covariate, size, rng)
-        log_risk = log_risk + effect
+        people[covariate.name] = covariate.draw(size, rng)
+        log_risk = log_risk + covariate.eta(people)
     with np.errstate(over="ignore"):
         relative, spent, times = np.exp(log_risk), rng.standard_exponential(size), np.empty(size)
     for k, hazard in enumerate(event.hazards.values()):
@@ -155,23 +149,39 @@ def _draw_candidates(
 
 
 def _recruit(
-    design: Design, event: EventDesign, size: int, rng: np.random.Generator
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Keep the first ``size`` people who are still event-free at entry."""
-    tables, scores, times, found = [], [], [], 0
+    design: Design, size: int, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, pd.DataFrame | None]:
+    """Keep the first ``size`` people who are event-free at entry and have enough non-zero values.
+
+    Their trajectories come last, and are None unless they had to be drawn to decide that.
+    """
+    screened = any(part.at_least for part in design.trajectories.values())
+    tables, scores, times, diaries, found, event_free = [], [], [], [], 0, 0
     for rounds in range(1, _MAX_RECRUITMENT_ROUNDS + 1):
-        people, score, time = _draw_candidates(design, event, size, rng)
+        people, score, time = _draw_candidates(design, size, rng)
         keep = time > np.asarray(people.get("entry", 0))
+        event_free += int(keep.sum())
+        if screened and (diary := draw_diaries(design, score, people, rng)) is not None:
+            keep &= meets_entry_rule(design, diary, size)
+            row = diary["id"].to_numpy() - 1
+            diary["id"] = found + np.cumsum(keep)[row]
+            diaries.append(diary[keep[row] & (diary["id"] <= size)])
         tables.append(people[keep])
         scores.append(score[keep])
         times.append(time[keep])
         found += int(keep.sum())
         if found >= size:
             people = pd.concat(tables, ignore_index=True).iloc[:size]
-            return people, np.concatenate(scores)[:size], np.concatenate(times)[:size]
+            kept = pd.concat(diaries, ignore_index=True) if screened else None
+            return people, np.concatenate(scores)[:size], np.concatenate(times)[:size], kept
         # Give up once even a generous bound on the share who enter could not fill the cohort.
         if (2 * found + 20) * _MAX_RECRUITMENT_ROUNDS < rounds * size:
             break
+    # Blame the rule that lets the smaller share through.
+    if found * rounds * size < event_free**2:
+        raise InputError(
+            "Almost nobody in this design has enough non-zero values. Lower at_least, or raise the mean."
+        )
     raise InputError("Almost everyone in this design has the event before entry. Make entry earlier.")
 
 
@@ -192,71 +202,3 @@ def _observe(
     left = np.where(only_at_visits, np.maximum(visits[following - 1], entry), exact)
     right = np.where(only_at_visits, visits[following], exact)
     return np.where(times > end, end, left), np.where(times > end, np.inf, right)
-
-
-def _draw_trajectories(design: Design, scores: np.ndarray, rng: np.random.Generator) -> pd.DataFrame | None:
-    table, start = None, 0
-    for name, part in design.trajectories.items():
-        own = scores[:, start : start + part.eigenvalues.size]
-        start += part.eigenvalues.size
-        subject, time = _draw_times(part, len(scores), rng)
-        latent = part.mean(time) + np.einsum("ik,ik->i", part.eigenfunctions(time), own[subject])
-        values = _draw_values(part, latent, subject, rng) if np.isfinite(latent).all() else latent
-        if (wild := ~(np.abs(values) < _MAX_VALUE)).any():
-            raise InputError(
-                f"The simulated {name!r} is {values[wild][0]:g} at time {time[wild][0]:g}. "
-                "Check the trajectory's mean, eigenfunctions and noise."
-            )
-        column = name if len(design.trajectories) > 1 else "value"
-        new = pd.DataFrame({"id": subject + 1, "time": time, column: values})
-        table = new if table is None else table.merge(new, how="outer", on=["id", "time"])
-    trials = {part.parameters["trials"] for part in design.trajectories.values() if part.family == "binomial"}
-    if len(trials) > 1:
-        raise InputError("Binomial trajectories share one trials column, so they need the same trials.")
-    return table.assign(trials=trials.pop()) if table is not None and trials else table
-
-
-def _draw_times(part: TrajectoryDesign, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Give each observation's subject and time, sorted by both."""
-    fewest, most = part.points
-    counts = rng.integers(fewest, most + 1, size)
-    subject = np.repeat(np.arange(size), counts)
-    if part.grid is None:
-        time = rng.uniform(part.window[0], part.window[1], subject.size)
-        return subject, time[np.lexsort((time, subject))]
-    seen = rng.permuted(np.arange(part.grid.size) < counts[:, None], axis=1)
-    return subject, np.broadcast_to(part.grid, seen.shape)[seen]
-
-
-def _law(part: TrajectoryDesign, latent: np.ndarray) -> Any:
-    """Give the observations' distribution, given the latent curve."""
-    own = part.parameters
-    match part.family:
-        case "gaussian":
-            return stats.norm(latent, np.sqrt(own["noise_variance"]))
-        case "student_t":
-            return stats.t(own["degrees_of_freedom"], latent, own["scale"])
-        case "bernoulli" | "binomial":
-            return stats.binom(own.get("trials", 1), special.expit(latent))
-    if (latent > _MAX_LOG_COUNT).any():
-        raise InputError(f"The mean count reaches exp({latent.max():.0f}); the curves are on the log scale.")
-    if part.family == "poisson":
-        return stats.poisson(np.exp(latent))
-    return stats.nbinom(own["dispersion"], own["dispersion"] / (own["dispersion"] + np.exp(latent)))
-
-
-def _draw_values(
-    part: TrajectoryDesign, latent: np.ndarray, subject: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    law, rho = _law(part, latent), part.autocorrelation
-    if not rho:
-        return law.rvs(size=latent.size, random_state=rng)
-    # A Gaussian copula: AR(1) noise for Gaussian values, and unchanged margins for every family.
-    noise = rng.standard_normal(latent.size)
-    first = np.flatnonzero(np.diff(subject, prepend=-1))
-    counts = np.diff(first, append=subject.size)
-    for step in range(1, counts.max(initial=0)):
-        rows = first[counts > step] + step
-        noise[rows] = rho * noise[rows - 1] + np.sqrt(1 - rho**2) * noise[rows]
-    values = law.ppf(special.ndtr(noise))
-    return values if part.family in ("gaussian", "student_t") else values.astype(int)

@@ -98,6 +98,11 @@ class Settings:
             raise self.error(key, f"a list of {f'{size} ' if size else ''}numbers, {_RANGES[within][0]}")
         return np.array(values, dtype=float)
 
+    def shares(self, key: str, size: int) -> np.ndarray:
+        """Give relative sizes, equal by default, scaled to add up to 1."""
+        weights = self.numbers(key, "positive", [1.0] * size, size)
+        return weights / weights.sum()
+
     def expression(self, key: str, default: str | None = None) -> Expression:
         """Give a function of time."""
         return Expression(self.get(key, default))
