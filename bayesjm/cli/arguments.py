@@ -18,6 +18,12 @@ _MODEL_KEYS = (
     "hazard",
     "resolution",
     "drop_missing",
+    "memory",
+    "scores",
+    "at_least",
+    "period",
+    "periodic_components",
+    "trajectory_covariates",
 )
 _FIT_KEYS = ("draws", "tune", "chains", "cores", "nuts_sampler", "target_accept", "bootstrap", "progressbar")
 METHODS = ("nuts", "mcem", "two-stage", "raw-pca", "laplace")
@@ -72,6 +78,23 @@ def times(text: str) -> list[float]:
     return values
 
 
+def _positive(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0")
+    return value
+
+
+def _lags(text: str) -> list[float]:
+    try:
+        return [_positive(part) for part in text.split(",")]
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of lags above 0, such as 1,7") from None
+
+
 def _components(text: str) -> int | str:
     if text != "auto" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor 'auto'")
@@ -96,9 +119,11 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
     add(
         "--family",
         metavar="NAME",
-        help="gaussian (default), bernoulli, binomial, poisson, negative_binomial or student_t",
+        help="gaussian (default), student_t, bernoulli, binomial, ordinal, poisson, negative_binomial, "
+        "zero_inflated_poisson, zero_inflated_negative_binomial or hurdle_lognormal",
     )
     add("--covariates", metavar="FORMULA", help='for example "age + female + trial"')
+    add("--trajectory-covariates", metavar="FORMULA", help="covariates that shift the trajectory")
     add(
         "--strata",
         action="append",
@@ -111,6 +136,20 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         return
     add("--components", dest="n_components", type=_components, metavar="P|auto", help="default: auto")
     add("--basis", dest="n_basis", type=whole_number(1), metavar="Q", help="number of cubic B-splines")
+    add("--memory", type=_lags, metavar="LAGS", help="earlier values matter, at lags such as 1,7")
+    add("--scores", choices=["normal", "flexible"], help="flexible follows skew and groups; default: normal")
+    add(
+        "--at-least",
+        type=whole_number(0),
+        metavar="K",
+        help="subjects needed K non-zero values to be enrolled",
+    )
+    add("--period", type=_positive, metavar="T", help="the mean has a cycle of this length, such as 7")
+    add(
+        "--periodic-components",
+        action=argparse.BooleanOptionalAction,
+        help="the components have the cycle too",
+    )
     add("--hazard-knots", type=whole_number(0), metavar="K", help="knots of the log baseline hazard")
     add(
         "--hazard",

@@ -140,6 +140,7 @@ def check(args: Namespace) -> int:
         analysis.data_arguments(),
         family=model.get("family"),
         covariates=model.get("covariates"),
+        trajectory_covariates=model.get("trajectory_covariates"),
         strata=model.get("strata"),
         drop_missing=model.get("drop_missing", False),
         resolution=model.get("resolution"),

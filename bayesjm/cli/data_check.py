@@ -1,6 +1,7 @@
 """Read data as a fit would, and report what was understood together with every problem."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,20 @@ def check(
     *,
     family: str | Mapping[str, str] | None = None,
     covariates: str | None = None,
+    trajectory_covariates: str | Mapping[str, str] | None = None,
     strata: Strata = None,
     drop_missing: bool = False,
     resolution: float | None = None,
 ) -> dict[str, Any]:
     """Return `JointData.describe` of whatever can be read, with ``coefficients`` and ``problems``.
 
+    With `trajectory_covariates` it also has ``trajectory_coefficients``, by trajectory.
+
     Parameters
     ----------
     arguments : mapping
         The keywords for `JointData`, tables included.
-    family, covariates, strata, drop_missing, resolution : optional
+    family, covariates, trajectory_covariates, strata, drop_missing, resolution : optional
         As for the model; each is checked against the data if given.
     """
     given = dict(arguments)
@@ -53,13 +57,17 @@ def check(
     if complete and reading.outcomes is not None:
         with problems.collect():
             require_time_at_risk(reading.outcomes, reading.ids, resolution)
-    coefficients = []
+    formulas = _trajectory_formulas(trajectory_covariates, reading, complete=complete)
+    coefficients, shifts = [], {}
     # Where the subjects could not be read, every covariate would be reported absent as well.
     if complete or reading.table.shape[1]:
         keep, levels, of_strata = np.ones(len(reading.ids), dtype=bool), None, Problems()
+        for formula in formulas.values() if drop_missing else ():
+            with suppress(InputError):  # a faulty formula is reported below
+                keep &= ~incomplete_rows(formula, reading.table)
         with of_strata.collect():
             if drop_missing:
-                keep = ~incomplete_rows(covariates, reading.table, strata)
+                keep &= ~incomplete_rows(covariates, reading.table, strata)
             levels = strata_levels(strata, reading.table[keep], reading.ids[keep])
         with problems.collect():
             if keep.any():
@@ -70,7 +78,30 @@ def check(
                 raise InputError("Every subject lacks a covariate, so none would be left.")
         for problem in of_strata:
             problems.add(problem)
-    return describe(reading) | {"coefficients": coefficients, "problems": list(problems)}
+        for name, formula in formulas.items() if keep.any() else ():
+            try:
+                shifts[name] = Design.from_formula(formula, reading.table[keep], reading.ids[keep]).names
+            except InputError as error:
+                problems.add(f"In trajectory_covariates: {error}")
+    report = describe(reading) | {"coefficients": coefficients}
+    return report | ({"trajectory_coefficients": shifts} if formulas else {}) | {"problems": list(problems)}
+
+
+def _trajectory_formulas(
+    given: str | Mapping[str, str] | None, reading: Reading, *, complete: bool
+) -> dict[str, str]:
+    """Give each trajectory's formula, and record those that no trajectory would use."""
+    if not given:
+        return {}
+    formulas = dict(given) if isinstance(given, Mapping) else dict.fromkeys(reading.curves, given)
+    if complete and not reading.curves:
+        reading.problems.add("The option trajectory_covariates needs a trajectory, and these data have none.")
+    elif complete:
+        for name in sorted(formulas.keys() - reading.curves.keys()):
+            reading.problems.add(
+                str(unknown_name("trajectory in trajectory_covariates:", name, reading.curves))
+            )
+    return formulas
 
 
 def as_text(report: dict[str, Any], *, n_warnings: int = 0) -> str:
@@ -88,6 +119,8 @@ def as_text(report: dict[str, Any], *, n_warnings: int = 0) -> str:
         lines += [f"  {name}: {_covariate_text(column)}" for name, column in report["covariates"].items()]
     if report["coefficients"]:
         lines.append(f"Coefficients: {', '.join(report['coefficients'])}")
+    for name, terms in report.get("trajectory_coefficients", {}).items():
+        lines.append(f"Coefficients of trajectory {name!r}: {', '.join(terms) or 'none'}")
     if report["ignored_columns"]:
         lines.append(f"Ignored columns: {name_some(report['ignored_columns'], 30)}")
     count = len(report["problems"])

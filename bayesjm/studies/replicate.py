@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from bayesjm import __version__
@@ -12,6 +13,7 @@ from bayesjm.errors import BayesjmWarning
 from bayesjm.joint_model import JointModel
 from bayesjm.model_files.analysis import ModelFile
 from bayesjm.results.fit import Fit
+from bayesjm.simulation.cohorts import Simulation
 from bayesjm.studies.truth import aligned
 
 #: The columns of MCEM's selection table, and then the default ``n_components``.
@@ -64,7 +66,9 @@ class Replicate:
         """Simulate and fit. A failure and the package's warnings become part of the result."""
         analysis = self.analysis.override(seed=seed)
         cohort, began = analysis.simulate(n_subjects=self.n_subjects), time.process_time()
-        work: Callable[..., dict[str, Any]] = self._select if self.candidates else self._estimate
+        work: Callable[..., dict[str, Any]] = (
+            self._select if self.candidates else partial(self._estimate, cohort=cohort)
+        )
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
                 result = work(analysis, analysis.model(cohort))
@@ -79,10 +83,10 @@ class Replicate:
         seconds = time.process_time() - began
         return result | {"seed": seed, "cpu_seconds": seconds, "messages": " ".join(dict.fromkeys(messages))}
 
-    def _estimate(self, analysis: ModelFile, model: JointModel) -> dict[str, Any]:
+    def _estimate(self, analysis: ModelFile, model: JointModel, cohort: Simulation) -> dict[str, Any]:
         assert analysis.design is not None
         fit = analysis.fit(model)
-        result = aligned(fit, analysis.design) | _verdict(fit)
+        result = aligned(fit, analysis.design, cohort.subjects) | _verdict(fit)
         return result | {"p_values": _p_values(fit, analysis.seed) if self.checks else {}}
 
     def _select(self, analysis: ModelFile, model: JointModel) -> dict[str, Any]:

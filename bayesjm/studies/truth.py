@@ -32,8 +32,14 @@ def true_curves(design: Design) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     return curves
 
 
-def aligned(fit: Record, design: Design) -> dict[str, Any]:
+def aligned(fit: Record, design: Design, subjects: pd.DataFrame | None = None) -> dict[str, Any]:
     """Give a fit's results under the truth's names, signs and order.
+
+    Parameters
+    ----------
+    fit, design
+    subjects : DataFrame, optional
+        The cohort's covariates as they were simulated; by default, as the fit read them.
 
     Returns
     -------
@@ -61,8 +67,16 @@ def aligned(fit: Record, design: Design) -> dict[str, Any]:
             reordered |= bool(true != fitted)
         for kind in ("mean_function", "coefficient_function")[: 1 + (structure.event is not None)]:
             curves[kind + suffix] = _curve(fit, kind, part, time)[0]
-        own_suffix = f"[{part.name}]" * (len(structure.trajectories) > 1)
-        rows |= {each.name + suffix: (each.name + own_suffix, 1.0) for each in part.family.parameters}
+        # The fitted mean is at this cohort's average covariates, and the true one at covariates of 0.
+        shift = truth.covariate_shift(fit.data.table if subjects is None else subjects).mean()
+        curves["mean_function" + suffix] = curves["mean_function" + suffix] - shift
+        true_rows = truth.truth(name * (len(design.trajectories) > 1))
+        own_rows = truth.truth(part.name * (len(structure.trajectories) > 1))
+        rows |= {
+            row: (own_row, 1.0)
+            for row, own_row in zip(true_rows, own_rows, strict=True)
+            if own_row in summary.index
+        }
     parameters = {
         name: _signed(summary.loc[row].to_numpy(float), sign)
         for name, (row, sign) in rows.items()

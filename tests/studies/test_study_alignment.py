@@ -59,3 +59,11 @@ def test_a_component_that_the_fit_lacks_gets_no_estimate(gaussian_fit):
     found = aligned(gaussian_fit, truth)["parameters"]
     assert truth.truth.keys() - found.keys() == {"beta[2]", "eigenvalue[2]"}
     np.testing.assert_array_equal(found["beta[3]"], row(gaussian_fit, "beta[2]"))
+
+
+def test_the_mean_is_judged_at_the_cohorts_average_covariates(gaussian_fit):
+    shifted, plain = (aligned(gaussian_fit, each) for each in (design(covariate_effects={"z": 2}), design()))
+    average = gaussian_fit.data.table["z"].mean()
+    assert average > 0.1
+    assert shifted["curves"]["mean_function"] == pytest.approx(plain["curves"]["mean_function"] - 2 * average)
+    assert "trajectory_effect[z]" not in shifted["parameters"]
