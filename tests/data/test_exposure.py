@@ -3,12 +3,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
+from made_up_fits import made_up
 from numpy.testing import assert_array_equal
 
-from bayesjm import InputError, JointData, JointModel
+from bayesjm import InputError, JointData, JointModel, load
 from bayesjm.cli.main import main
-from bayesjm.results.tree import data_groups, read_data
+from bayesjm.results.prediction.subjects import read_subjects
 
 
 @pytest.fixture
@@ -60,17 +60,6 @@ def test_a_bad_exposure_is_refused(counts, bad):
         JointData(counts, exposure=bad)
 
 
-def test_a_fit_stores_it(counts):
-    many = pd.concat([counts.assign(id=counts["id"] + str(k), time=counts["time"] + k) for k in range(8)])
-    data = JointData(many, exposure="days")
-    structure = JointModel(data, family="poisson", n_components=1, n_basis=4)._structure
-    tree = xr.DataTree.from_dict(data_groups(structure, data))
-    assert_array_equal(tree["constant_data"]["exposure"], data.curves["value"].exposure)
-    assert_array_equal(
-        read_data(tree, structure, data.options).curves["value"].exposure, data.curves["value"].exposure
-    )
-
-
 @pytest.mark.parametrize(("flag", "expected"), [("days", "[1.5, 6.5]"), ("2.5", "[2.5, 2.5]")])
 def test_the_flag(counts, write, capsys, flag, expected):
     assert (
@@ -80,3 +69,15 @@ def test_the_flag(counts, write, capsys, flag, expected):
         == 0
     )
     assert str(json.loads(capsys.readouterr().out)["trajectories"]["value"]["exposure_range"]) == expected
+
+
+def test_a_saved_fit_keeps_it_and_asks_it_of_new_subjects(counts, tmp_path):
+    many = pd.concat([counts.assign(id=counts["id"] + str(k), time=counts["time"] + k) for k in range(8)])
+    fit = made_up(JointModel(JointData(many, exposure="days"), family="poisson", n_components=1, n_basis=4))
+    fit.save(tmp_path / "fit.nc")
+    loaded = load(tmp_path / "fit.nc")
+    for data in (loaded.data, read_subjects(loaded, many, None)):
+        assert_array_equal(data.curves["value"].exposure, data.curves["value"].value + 0.5)
+    with pytest.raises(InputError, match="fitted with an exposure"):
+        read_subjects(loaded, JointData(many), None)
+    assert_array_equal(loaded.idata["constant_data"]["exposure"], fit.data.curves["value"].exposure)

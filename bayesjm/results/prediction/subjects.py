@@ -54,6 +54,12 @@ def read_subjects(
         if part.name in curves:
             part.family.check(part.name, curves[part.name], data.ids)
             check_window(part, curves[part.name], data.ids)
+            exposed = fit.data.curves[part.name].exposure is not None
+            if exposed != (curves[part.name].exposure is not None):
+                raise InputError(
+                    f"{part.name!r} was fitted {'with' if exposed else 'without'} an exposure, so its curve is in "
+                    "other units than these data. Read them with the same option exposure."
+                )
     data = copy.copy(data)
     data.curves = curves
     return data
