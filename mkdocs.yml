@@ -19,6 +19,8 @@ nav:
       - Prediction: prediction.md
       - Checking a model: checks.md
       - Other designs: designs.md
+      - The PyMC graph: graph.md
+      - Your own family or effect: extending.md
       - Saving, the cache and clusters: machines.md
   - Evidence:
       - Validation: validation.md
@@ -49,7 +51,8 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [scripts/api_page.py]
+            # Dataclasses need their signatures before the script parses their docstrings.
+            extensions: [dataclasses, scripts/api_page.py]
             docstring_style: numpy
             docstring_section_style: list
             heading_level: 3
