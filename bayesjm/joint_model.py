@@ -139,6 +139,11 @@ class JointModel:
         self._structure, self._automatic = specify(self.data, self.priors, self._options)
         self._graph: Graph | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A graph that nobody changed is quicker to build again than to copy, and `pickle` cannot take it.
+        changed = self._graph and (self._graph.added_names() or self._graph.changed_data())
+        return vars(self) | {"_graph": self._graph if changed else None}
+
     def with_data(self, data: JointData) -> "JointModel":
         """Give a model with the same options for other data, such as the training part of a fold."""
         self._refuse_additions("with_data")
@@ -287,7 +292,7 @@ class JointModel:
         check_limit("all_draws", int(draws or 1000) * int(chains))
         fitting = self._fitting("sample", random_seed, cores, store_scores, log_likelihood, progressbar)
         problem = self._problem(smoothing, progressbar=progressbar, data=fitting.data)
-        if self._graph and problem.structure is not self._graph.problem.structure:
+        if self._graph and problem.structure.to_dict() != self._graph.problem.structure.to_dict():
             self._refuse_additions("A hazard_variance for the other axis")
         added = self._graph.additions() if self._graph else None
         efforts = default_efforts(problem.structure, self.data.n_subjects)

@@ -267,7 +267,7 @@ def with_rule(structure: Structure, observations: Observations) -> Observations:
 
 
 def _patterns(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number a table's distinct columns, and give the position of one of each."""
+    """Give each column of a table a number that its equals share, and the position of one of each."""
     pattern = pd.factorize(np.array([column.tobytes() for column in table.T], object))[0]
     return pattern, np.unique(pattern, return_index=True)[1]
 

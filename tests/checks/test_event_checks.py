@@ -10,7 +10,9 @@ from scipy import stats
 
 import bayesjm as bjm
 from bayesjm.errors import InputError
-from bayesjm.results.checks import check_proportional_hazards, check_survival, residuals
+from bayesjm.results.checks.hazards import check_proportional_hazards
+from bayesjm.results.checks.residuals import residuals
+from bayesjm.results.checks.survival import check_survival
 
 # Every random assertion below fails by chance with about this probability.
 CHANCE = 1e-4

@@ -4,7 +4,7 @@ from made_up_fits import EVENT, ZOO, curve, made_up, model_for, simulate, zoo_fi
 from scipy import stats
 
 from bayesjm.errors import InputError
-from bayesjm.results.checks import check_trajectories
+from bayesjm.results.checks.trajectories import check_trajectories
 
 THREE = {"eigenfunctions": ["1", "5 - t", "(5 - t)^2"], "beta": [0, 0, 0]}
 

@@ -1,5 +1,8 @@
 """The graph as a PyMC user meets it."""
 
+import copy
+import pickle
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -243,6 +246,15 @@ def test_data_that_a_file_could_not_hold_are_refused(name, change, message):
     model.pymc_model[name].set_value(change(model.pymc_model[name].get_value()))
     with pytest.raises(bjm.InputError, match=message):
         model.sample()
+
+
+def test_a_copy_of_a_model_keeps_what_was_done_to_its_graph():
+    model = small()
+    graph = model.pymc_model
+    assert pickle.loads(pickle.dumps(model)).pymc_model is not graph
+    add_earlier_trial(graph)
+    with pytest.raises(bjm.InputError, match="added to pymc_model: centre, earlier_trial"):
+        copy.deepcopy(model).mcem()
 
 
 def test_what_cannot_be_honoured_is_refused_by_name():

@@ -154,7 +154,7 @@ def pilot_fpca(part: Trajectory, curve: CurveArrays) -> Fpca:
 
 
 def _first_guess(part: Trajectory, curve: CurveArrays) -> Parameters:
-    roughness, size, nuisance = part.basis.roughness, part.size, part.own_start
+    roughness, nuisance = part.basis.roughness, part.own_start
     exposure = 0 if curve.log_exposure is None else curve.log_exposure
     guess = curve.mask * (curve.family.rough_curve(curve.value, curve.trials) - exposure)
     gram = curve.information(curve.mask)

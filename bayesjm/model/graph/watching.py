@@ -1,5 +1,6 @@
 """The graph that a user holds, and what they have done to it since it was built."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ class Graph:
         self.problem, self._inputs = problem, Inputs(problem.structure, data)
         self.model = build_model(problem, self._inputs)
         self._built = {name: self._definition(name) for name in self.model.named_vars}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Graph":
+        self.added_names()
+        twin = copy(self)
+        twin.model = self.model.copy()
+        twin._built = {name: twin._definition(name) for name in self._built}  # noqa: SLF001
+        return twin
 
     def _definition(self, name: str) -> list[Any]:
         """List the objects that make a variable what it is."""

@@ -176,8 +176,8 @@ def predict_trajectory(
         raise unknown_name("scale", scale, ("response", "link"))
     if scale == "response" and part.memory and not part.memory.in_noise:
         warnings.warn(
-            "With memory, these are the values expected after zeros at every lag; after use they are higher or "
-            'lower by the lags' coefficients. scale="link" gives the latent curve.',
+            "With memory, these are the values expected after zeros at every lag. After use, each lag adds its "
+            'coefficient to the latent curve, which scale="link" gives.',
             BayesjmWarning,
             stacklevel=2,
         )
@@ -190,7 +190,9 @@ def predict_trajectory(
     check_limit("numbers", draws * len(grid) * part.n_components, "draws × times")
     design, bands = part.design(grid), _empty_bands(grid, data)
     means, functions = cohort.draws.mean[index] @ design.T, design @ cohort.draws.loadings(index)
-    columns = part.covariates.columns(data.table, data.ids) if part.covariates else np.zeros((0, data.n_subjects))
+    columns = (
+        part.covariates.columns(data.table, data.ids) if part.covariates else np.zeros((0, data.n_subjects))
+    )
     effects = cohort.draws.nuisance[index][:, len(part.own_start) - len(columns) :]
     for block, scores in cohort.scores(random_seed, common=True):
         shift = effects @ columns[:, block]
