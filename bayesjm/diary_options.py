@@ -17,7 +17,7 @@ from bayesjm.model.splines.cycle import MOST_CYCLES, MOST_HARMONICS
 from bayesjm.model.structure import Coding, Trajectory
 
 #: Each with the value that leaves it off.
-DIARY_OPTIONS = {
+DIARY_OPTIONS: dict[str, Any] = {
     "memory": None,
     "scores": "normal",
     "at_least": None,

@@ -60,7 +60,7 @@ class Parameters:
 
     def without_event(self) -> Self:
         """Keep what the trajectories alone have."""
-        return replace(self, **dict[str, Any].fromkeys(self.OF_EVENT))
+        return replace(self, beta=None, eta=None, hazard=None, effects=None)
 
     def with_node_axis(self) -> Self:
         """Add a last leading axis of 1, for quadrature nodes."""

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from bayesjm.model.arrays import Array, namespace
+from bayesjm.model.arrays import Array, namespace, stack
 from bayesjm.model.event.law import EventLaw
 from bayesjm.model.observations import CurveArrays, Observations, Rule
 from bayesjm.model.parameters import Parameters
@@ -58,10 +58,13 @@ def _population(parameters: Parameters, size: int, first: int) -> tuple[Array, A
     """Give nodes for the scores' law, of shape (..., nodes, p, 1), and weights of shape (..., nodes, 1)."""
     xp, (nodes, weights) = namespace(parameters.eigenvalue), _rule(size, first)
     if parameters.score_shape is not None:
-        for k in range(size):
-            weights = weights * shape.weights_at(parameters.score_shape[..., k, :], nodes[k])
-        _, mean, sd = shape.moments(parameters.score_shape)
-        nodes, weights = (nodes - mean) / sd, weights / weights.sum(axis=-1, keepdims=True)
+        # Each axis has few distinct nodes, and mapping them is the costly part.
+        each = [np.unique(row, return_inverse=True) for row in nodes]
+        mapped = [
+            shape.from_normal(parameters.score_shape[..., k, :], own)[..., at]
+            for k, (own, at) in enumerate(each)
+        ]
+        nodes = stack(mapped, -2)
     if parameters.correlation is not None:
         nodes = factorised(parameters.correlation).times_root(nodes)
     return (xp.sqrt(parameters.eigenvalue)[..., None] * nodes).mT[..., None], weights[..., None]

@@ -17,6 +17,7 @@ from bayesjm.model.structure import Trajectory
 # How many candidates each subject who is still waiting gets, round by round.
 _CANDIDATES = (1, 1, 2, 4, 8, 32, 256)
 _TRIES_FOR_NONZERO = 20
+_NORMAL_GRID = np.linspace(-6, 6, 401)
 
 
 def fresh_scores(observations: Observations, draws: Parameters, rng: np.random.Generator) -> np.ndarray:
@@ -31,12 +32,12 @@ def fresh_scores(observations: Observations, draws: Parameters, rng: np.random.G
 
 
 def _population(draws: Parameters, n: int, rng: np.random.Generator) -> np.ndarray:
-    size = (*draws.eigenvalue.shape, n)
-    standard = (
-        rng.standard_normal(size)
-        if draws.score_shape is None
-        else shape.quantiles(draws.score_shape, rng.random(size))
-    )
+    standard = rng.standard_normal((*draws.eigenvalue.shape, n))
+    if draws.score_shape is not None:
+        for at in np.ndindex(draws.eigenvalue.shape):
+            standard[at] = np.interp(
+                standard[at], _NORMAL_GRID, shape.from_normal(draws.score_shape[at], _NORMAL_GRID)
+            )
     return np.linalg.cholesky(draws.score_covariance()) @ standard if standard.size else standard
 
 
@@ -75,7 +76,7 @@ class Diaries:
         curves, self._design = self.curves, part.design(self.curves.time)
         self._trials = np.broadcast_to(part.family.trials_of(curves), curves.time.shape)
         self._covariates = (
-            part.covariates and part.covariates.columns(data.table, data.ids)[:, curves.subject]
+            part.covariates.columns(data.table, data.ids)[:, curves.subject] if part.covariates else None
         )
         self._rank = np.arange(len(curves.time)) - first_of_subject(curves)
         self._turns = np.split(np.argsort(self._rank, kind="stable"), np.cumsum(np.bincount(self._rank))[:-1])

@@ -112,9 +112,8 @@ class Trajectory:
         if memory := stored.get("memory"):
             stored["memory"] = Memory(**_with_tuples(memory))
         if coding := stored.get("covariates"):
-            stored["covariates"] = Coding(
-                **_with_tuples(coding) | {"design": Design.from_dict(coding["design"])}
-            )
+            units = tuple(coding["centre"]), tuple(coding["scale"])
+            stored["covariates"] = Coding(Design.from_dict(coding["design"]), *units)
         return cls(family=family, **stored)
 
     @property

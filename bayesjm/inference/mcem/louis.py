@@ -81,8 +81,11 @@ def _block(
             across = np.hstack([rest[0], rest[1].mT.reshape(len(nuisance), -1)])
             hessian = np.block([[hessian, across.T], [across, rest[2]]])
         hessians.append(hessian)
-    slope, hessian = _of_entry(cohort, block, wide) if needs_quadrature(block) else (0, 0)
-    return mean.sum(axis=1) + slope, -block_diag(*hessians, shared_hessian) - hessian, second - mean @ mean.T
+    slope, complete = mean.sum(axis=1), -block_diag(*hessians, shared_hessian)
+    if needs_quadrature(block):
+        more = _of_entry(cohort, block, wide)
+        slope, complete = slope + more[0], complete - more[1]
+    return slope, complete, second - mean @ mean.T
 
 
 def _of_entry(cohort: CompiledTerms, block: Observations, wide: Parameters) -> tuple[np.ndarray, np.ndarray]:

@@ -67,7 +67,7 @@ class Ordinal(Family):
 
     def expected(self, x: np.ndarray, own: list[Array]) -> np.ndarray:
         steps = zip(np.diff(self.levels), self._cuts(own), strict=True)
-        return self.levels[0] + sum(step * expit(x - cut) for step, cut in steps)
+        return sum((step * expit(x - cut) for step, cut in steps), np.array(self.levels[0]))
 
     def rough_curve(self, y: np.ndarray, trials: Array) -> np.ndarray:
         return (np.searchsorted(self.levels, y) - 0.5) * 4 / len(self.levels)

@@ -18,8 +18,6 @@ from bayesjm.model.structure import Structure
 
 #: The name of the scores, of shape (p, subjects), among values and coordinates. All else is in blocks.
 SCORES = "score"
-# The prior SD of each term of a score's law.
-_SHAPE_SD = np.array([0.5, 0.5, 0.3, 0.3, 0.2, 0.2])
 
 
 def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
@@ -149,10 +147,10 @@ class Shape(Block):
         return parameters.score_shape.reshape(*parameters.score_shape.shape[:-2], -1)
 
     def stiffness(self, values: Values) -> Array:
-        return np.tile(_SHAPE_SD**-2, self.size)
+        return 1.0
 
     def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
-        return rng.normal(0, np.tile(_SHAPE_SD, self.size), (n, *self.shape))
+        return rng.normal(size=(n, *self.shape))
 
     def rows(self, values: Values) -> dict[str, Row]:
         held = self.held(values[self.name])

@@ -1,85 +1,79 @@
 """A law for a score of mean 0 and variance 1 that can be skewed, or have two or three modes.
 
-The normal density of u is multiplied by exp(Σ c_k P_k(u / √(2 + u²))), as in Neyman's smooth alternatives, and u is
-then standardised. The P_k are polynomials, orthonormal under the normal law and uncorrelated with u and u², and
-odd and even in turn. Their argument is bounded, so the tails stay normal and every c gives a law.
-"""
+Some rising spline h, with h(0) = 0, takes u to a standard normal, so u has the density φ(h(u)) h'(u); the score is
+u standardised. The slope h' is a quadratic spline whose log coefficients follow a random walk and add up to 0. A
+dip in it parts two groups, and a trend skews the law. It is constant beyond the knots, so the tails stay normal.
 
-from functools import cache
+A ``shape`` holds that walk's cosine terms, each in its prior's standard deviations, along its last axis.
+"""
 
 import numpy as np
 
 from bayesjm.model.arrays import Array, namespace
 from bayesjm.model.parts.families import LOG_2PI
 
-N_TERMS = 6
-#: What each coefficient is multiplied by when its score is reversed.
+N_TERMS = 9
+#: What each term is multiplied by when its score is reversed.
 PARITY = (-1.0) ** np.arange(1, N_TERMS + 1)
-_DEGREE = N_TERMS + 2
-_GRID = np.linspace(-7.5, 7.5, 151)
-_FINE_GRID = np.linspace(-7.5, 7.5, 3001)
+_SPACING, _STEP_SD, _SIZE = 0.7, 0.5, N_TERMS + 1
+_KNOTS = _SPACING * (np.arange(_SIZE + 1) - _SIZE / 2)[:, None]
+_ANGLES = np.pi * np.arange(1, _SIZE)[:, None] / _SIZE
+_TO_LOG_SLOPES = (
+    _STEP_SD / np.sin(_ANGLES / 2) * np.cos(_ANGLES * (np.arange(_SIZE) + 0.5)) / np.sqrt(2 * _SIZE)
+)
+# From the B-splines' coefficients to those of the truncated squares.
+_TO_BENDS = np.diff(np.pad(np.eye(_SIZE), ((0, 0), (2, 2)), mode="edge"), 3) / (2 * _SPACING**2)
+# Points for integrals over u, dense among the knots and reaching far enough for a flat tail.
+_GRID = 2.5 * np.sinh(np.linspace(-3.3, 3.3, 161))
+_WIDTHS = np.gradient(_GRID)
 
 
-def _powers(u: np.ndarray) -> np.ndarray:
-    return (u / np.sqrt(2 + u * u)) ** np.arange(_DEGREE + 1)[:, None]
+def _spline(shape: Array, u: Array) -> tuple[Array, Array]:
+    """Give h and h' at u, whose last axis runs over points."""
+    xp = namespace(shape, u)
+    slopes = xp.exp(shape @ _TO_LOG_SLOPES)
+    first, bends = slopes[..., 0, None], slopes @ _TO_BENDS
+    past = namespace(u).maximum(u[..., None, :] - _KNOTS, 0)
+    squares = bends[..., None] * past * past
+    at_zero = bends @ np.maximum(-_KNOTS, 0) ** 3
+    return first * u + ((squares * past).sum(axis=-2) - at_zero) / 3, first + squares.sum(axis=-2)
 
 
-def _normal_weights(u: np.ndarray) -> np.ndarray:
-    return np.exp(-u * u / 2) / np.exp(-u * u / 2).sum()
+def _masses(shape: Array) -> Array:
+    height, slope = _spline(shape, _GRID)
+    mass = namespace(shape).exp(-0.5 * height * height) * slope * _WIDTHS
+    return mass / mass.sum(axis=-1, keepdims=True)
 
 
-@cache
-def _polynomials() -> np.ndarray:
-    """Give each P_k's coefficients, in rising powers."""
-    powers, weights, found = _powers(_FINE_GRID), _normal_weights(_FINE_GRID), list[np.ndarray]()
-    gram, moments = powers * weights @ powers.T, powers * weights @ _FINE_GRID[:, None] ** np.arange(3)
-    for degree in range(3, _DEGREE + 1):
-        # With a leading coefficient of 1, the lower ones are just enough to meet the conditions.
-        conditions = np.column_stack([moments, *(gram @ each for each in found)])
-        own = np.eye(_DEGREE + 1)[degree]
-        own[:degree] = np.linalg.solve(conditions[:degree].T, -conditions[degree])
-        own[(degree + 1) % 2 :: 2] = 0
-        found.append(own / np.sqrt(own @ gram @ own))
-    return np.array(found)
-
-
-def weights_at(shape: Array, u: np.ndarray) -> Array:
-    """Give what multiplies the normal density at fixed values of u, which are a new last axis."""
-    return namespace(shape).exp(shape @ (_polynomials() @ _powers(u)))
-
-
-def moments(shape: Array) -> tuple[Array, Array, Array]:
-    """Give the normalising constant, mean and standard deviation of u, each with a last axis of 1."""
-    sums = weights_at(shape, _GRID) @ (_normal_weights(_GRID)[:, None] * _GRID[:, None] ** np.arange(3))
-    total, first, second = (sums[..., k, None] for k in range(3))
-    return total, first / total, namespace(shape).sqrt(second / total - (first / total) ** 2)
+def _moments(shape: Array) -> tuple[Array, Array]:
+    """Give the mean and standard deviation of u, each with a last axis of 1."""
+    sums = _masses(shape) @ _GRID[:, None] ** np.arange(1, 3)
+    mean = sums[..., 0, None]
+    return mean, namespace(shape).sqrt(sums[..., 1, None] - mean * mean)
 
 
 def logp(shape: Array, standard: Array) -> Array:
     """Give the log density; ``shape`` is (..., p, terms), and ``standard`` (..., p, subjects)."""
-    xp, (total, mean, sd) = namespace(shape, standard), moments(shape)
-    u, coefficients = mean + sd * standard, shape @ _polynomials()
-    bounded, tilt = u / xp.sqrt(2 + u * u), coefficients[..., _DEGREE, None]
-    for power in reversed(range(_DEGREE)):
-        tilt = tilt * bounded + coefficients[..., power, None]
-    return tilt - 0.5 * u * u + (xp.log(sd / total) - LOG_2PI / 2)
+    mean, sd = _moments(shape)
+    height, slope = _spline(shape, mean + sd * standard)
+    return namespace(slope).log(slope * sd) - 0.5 * height * height - LOG_2PI / 2
 
 
-def quantiles(shape: np.ndarray, probability: np.ndarray) -> np.ndarray:
-    """Give the law's quantiles; the arrays are shaped as in `logp`."""
-    (_, mean, sd), found = moments(shape), np.empty(probability.shape)
-    for at in np.ndindex(shape.shape[:-1]):
-        mass = weights_at(shape[at], _FINE_GRID) * _normal_weights(_FINE_GRID)
-        found[at] = np.interp(probability[at] * mass.sum(), mass.cumsum() - mass / 2, _FINE_GRID)
-    return (found - mean) / sd
+def from_normal(shape: Array, normal: np.ndarray) -> Array:
+    """Give the scores at the same quantiles as these standard normal numbers; shapes are as in `logp`."""
+    xp, grid = namespace(shape), _GRID[::2]
+    heights = _spline(shape, grid)[0][..., None]
+    passed = (normal[..., None, :] - heights[..., :-1, :]) / (heights[..., 1:, :] - heights[..., :-1, :])
+    u = grid[0] + (xp.minimum(xp.maximum(passed, 0), 1) * np.diff(grid)[:, None]).sum(axis=-2)
+    # One Newton step takes the corners off the interpolation.
+    (height, slope), (mean, sd) = _spline(shape, u), _moments(shape)
+    return (u - (height - normal) / slope - mean) / sd
 
 
-def standard_moment(shape: Array, order: int) -> Array:
+def standard_moment(shape: np.ndarray, order: int) -> np.ndarray:
     """Give the skewness for 3, and the kurtosis for 4."""
-    total, mean, sd = moments(shape)
-    return (weights_at(shape, _GRID) * _normal_weights(_GRID) * ((_GRID - mean) / sd) ** order / total).sum(
-        axis=-1
-    )
+    mean, sd = _moments(shape)
+    return (_masses(shape) * ((_GRID - mean) / sd) ** order).sum(axis=-1)
 
 
 def reversed_by(shape: Array, sign: Array) -> Array:
