@@ -1,11 +1,13 @@
 """Translate each of PyTensor's array operations into lazy arrays."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.raise_op import CheckAndRaise
@@ -16,11 +18,13 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from bayesjm.compiler.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn
 from bayesjm.compiler.merging import merged
-from bayesjm.compiler.scalars import OPERATIONS, Scalar, maximum, minimum
+from bayesjm.compiler.scalars import FLOAT, INTEGER, OPERATIONS, Scalar, maximum, minimum
 from bayesjm.compiler.sums import summed
 
 # An array that costs more than this an element is stored if several operations read it.
 _CHEAP = 2
+# A constant with up to this many entries is a chain of choices, which LLVM can see through.
+_FEW_NUMBERS = 16
 
 
 def lower(program: Program, inputs: dict[Variable, Lazy], outputs: Sequence[Variable]) -> list[Lazy]:
@@ -75,8 +79,34 @@ def _numbers(values: Sequence[Any]) -> Lazy:
     return _listed([lambda body, value=value: body.get(value) for value in values])  # type: ignore[misc]
 
 
+def _table(values: np.ndarray) -> Lazy:
+    """Keep a long constant in the code's own memory."""
+    floating = values.dtype.kind == "f"
+    kind, listed = (
+        (FLOAT, values.astype(float).tolist()) if floating else (INTEGER, values.astype(int).tolist())
+    )
+    name = f"table_{hashlib.sha256(repr(listed).encode()).hexdigest()[:24]}"
+
+    def read(body: Body, index: Index) -> Scalar:
+        if isinstance(index[0], int):
+            return body.get(listed[index[0]])
+        module = body.function.module
+        if (table := module.globals.get(name)) is None:
+            table = ir.GlobalVariable(module, ir.ArrayType(kind, len(listed)), name)
+            table.initializer, table.global_constant, table.linkage = (
+                ir.Constant(table.value_type, listed),
+                True,
+                "internal",
+            )
+        return body.zero.like(
+            body.builder.load(body.builder.gep(table, [INTEGER(0), index[0].value], inbounds=True))
+        )
+
+    return Lazy((len(listed),), read, 0, (0,))
+
+
 def _constant(data: np.ndarray) -> Lazy:
-    flat = _numbers(data.ravel().tolist())
+    flat = _numbers(data.ravel().tolist()) if data.size <= _FEW_NUMBERS else _table(data.ravel())
 
     def read(body: Body, index: Index) -> Scalar:
         terms = [(i, int(np.prod(data.shape[a + 1 :]))) for a, i in enumerate(index) if data.shape[a] > 1]
@@ -85,7 +115,8 @@ def _constant(data: np.ndarray) -> Lazy:
             position = i * stride + position
         return flat.read(body, [position])
 
-    return Lazy(data.shape, read, 0, (0,) * data.ndim)
+    last = [axis for axis, length in enumerate(data.shape) if length > 1 and data.size > _FEW_NUMBERS][-1:]
+    return Lazy(data.shape, read, 0, tuple(int(axis in last) for axis in range(data.ndim)))
 
 
 def _view(array: Lazy, lengths: Sequence[Length], sources: Sequence[int | None], fixed: Any = None) -> Lazy:

@@ -16,7 +16,7 @@ from bayesjm.model.priors import Priors
 from bayesjm.model.structure import Structure
 
 #: Each gives its blocks for a structure. A block may depend on earlier ones only.
-PARTS = (score_law.blocks, trajectory.blocks, effects.blocks, baseline.blocks)
+PARTS = (score_law.blocks, trajectory.blocks, effects.blocks, baseline.blocks, score_law.shape_blocks)
 # The kinds of row in a summary; "" stands for the parameters that families and effects declare.
 _ROW_ORDER = ("beta", "eta", "eigenvalue", "", "correlation", "hazard_ratio", "variance_explained")
 

@@ -111,11 +111,11 @@ class CurveArrays:
         """The row and the subject of each value, in the order of the data."""
         return np.nonzero(self.mask.T)[::-1]
 
-    def of(self, subjects: np.ndarray) -> Self:
+    def of(self, *subjects: Any) -> Self:
         """Keep some of the subjects, in any order and with repeats, without their sums."""
         tables = ("slot", "value", "trials", "mask", "constant", "earlier", "covariates", "log_exposure")
         kept = {
-            name: each[..., subjects] for name in tables if getattr(each := getattr(self, name), "ndim", 0)
+            name: each[..., *subjects] for name in tables if getattr(each := getattr(self, name), "ndim", 0)
         }
         return replace(self, sums=None, **kept)
 
@@ -202,7 +202,8 @@ class Rule:
     """The rule of entry for the trajectory at ``index``: at least so many values that are not 0.
 
     ``blank`` is a table of zeros for each distinct schedule, and ``pattern`` gives each subject's. Where more
-    than one is needed, ``before`` has ones below its diagonal, to add up earlier rows.
+    than one is needed, ``before`` has ones below its diagonal, to add up earlier rows. With one schedule
+    they are all ``alike``.
     """
 
     index: int
@@ -210,6 +211,7 @@ class Rule:
     blank: CurveArrays
     pattern: np.ndarray
     before: np.ndarray | None
+    alike: bool = False
 
 
 @dataclass(frozen=True)
@@ -262,7 +264,9 @@ def with_rule(structure: Structure, observations: Observations) -> Observations:
             blank = replace(curve.of(example), earlier=None)
             blank = replace(blank, value=0 * blank.value, constant=0 * blank.constant)
             before = np.tri(len(blank.mask), k=-1) if part.at_least > 1 else None
-            return replace(observations, rule=Rule(index, part.at_least, blank, pattern, before))
+            return replace(
+                observations, rule=Rule(index, part.at_least, blank, pattern, before, len(example) == 1)
+            )
     return observations
 
 

@@ -3,6 +3,7 @@
 The likelihood is divided by the chance of that, so the parameters describe those who were screened.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -85,6 +86,9 @@ def entry_logp(observations: Observations, parameters: Parameters) -> Array:
         parameters, len(observations.owner), observations.owner.index(rule.index if rule else 0)
     )
     xp, each = namespace(scores), parameters.with_node_axis()
+    if rule and rule.alike:
+        # An axis that is known to be of length 1 is not the one that compiled loops run along.
+        rule = replace(rule, blank=rule.blank.of(0, None))
     chance = chance_enrolled(rule, each, scores) if rule else 1.0 * weights
     if event is None or event.entry is None:
         assert rule is not None

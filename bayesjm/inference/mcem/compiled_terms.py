@@ -74,16 +74,27 @@ class CompiledTerms:
         self, name: str, block: Observations, wide: Parameters, index: int | None = None
     ) -> Callable[..., list[np.ndarray]]:
         """Fix a function's data and parameters; what is left takes the scores, and any weights."""
-        curves = replace(wide.without_event(), correlation=None, score_shape=None)
+        curves = replace(wide.without_event(), correlation=None)
         arguments: dict[str, Any] = {"observations": replace(block, owner=self._owner), "curves": curves}
         fixed: dict[str, Any] = {"index": index}
         if index is None:
-            arguments["shared"] = {each.name: each.read(wide) for each in self.layout.shared}
-            fixed = {"blocks": self.layout.shared}
+            # The second derivatives in the scores' shapes come from `ShapeSlopes`.
+            blocks = [
+                b for b in self.layout.shared if name != "shared_derivatives" or b.home != "score_shape"
+            ]
+            arguments["shared"], fixed = {each.name: each.read(wide) for each in blocks}, {"blocks": blocks}
         if id(block) not in self._arrays:
             self._arrays[id(block)] = (block, named_arrays(block, "observations"))
         arrays = self._arrays[id(block)][1] | named_arrays(arguments | {"observations": None})
-        kind = repr((name, self._kind, index, [(key, a.ndim, a.dtype.str) for key, a in arrays.items()]))
+        kind = repr(
+            (
+                name,
+                self._kind,
+                index,
+                block.rule and block.rule.alike,
+                [(key, a.ndim, a.dtype.str) for key, a in arrays.items()],
+            )
+        )
         leading = [np.asarray(each, order="C") for each in arrays.values()]
 
         def evaluate(*rest: np.ndarray) -> list[np.ndarray]:

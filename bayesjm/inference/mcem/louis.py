@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayesjm.inference.mcem.compiled_terms import CompiledTerms, Nodes, node_slices
+from bayesjm.inference.mcem.shape_slopes import ShapeSlopes
 from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.block import Values
@@ -36,7 +37,8 @@ def _block(
         ]
         for i, own in enumerate(wide.nuisance)
     ]
-    n_shared = sum(each.n_free for each in cohort.layout.shared)
+    shapes = ShapeSlopes(wide, tuple(cohort.structure.owner.tolist())) if block.flexible else None
+    n_shared = sum(each.n_free for each in cohort.layout.shared if each.home != "score_shape")
     shared = cohort.function("shared_derivatives", block, wide)
     size = max(where.stop for where in cohort.layout.expanded.values())
     mean, second, shared_hessian = (
@@ -66,6 +68,8 @@ def _block(
             own, hessian = shared(scores, weights)
             slopes.append(own * root)
             shared_hessian += hessian
+        if shapes:
+            slopes.append(shapes.at(scores) * root)
         rooted = np.concatenate(slopes)
         mean += np.einsum("grn,rn->gn", rooted, root)
         flat = rooted.reshape(size, -1)
@@ -81,7 +85,11 @@ def _block(
             across = np.hstack([rest[0], rest[1].mT.reshape(len(nuisance), -1)])
             hessian = np.block([[hessian, across.T], [across, rest[2]]])
         hessians.append(hessian)
-    slope, complete = mean.sum(axis=1), -block_diag(*hessians, shared_hessian)
+    own_shapes, across = shapes.curvature(rule.scores, rule.weights) if shapes else ((), np.zeros((0, 0)))
+    slope, complete = mean.sum(axis=1), -block_diag(*hessians, shared_hessian, *own_shapes)
+    if across.size:
+        couplings, terms = cohort.layout.expanded["coupling"], cohort.layout.expanded["score_shape"]
+        complete[couplings, terms], complete[terms, couplings] = -across, -across.T
     if needs_quadrature(block):
         more = _of_entry(cohort, block, wide)
         slope, complete = slope + more[0], complete - more[1]

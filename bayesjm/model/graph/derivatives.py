@@ -135,6 +135,7 @@ def shared_derivatives(
     copies = directions * 0 + vector
     terms = subject_terms(observations, _with_shared(curves, blocks, split(copies[:, None], shared)), scores)
     elsewhere = ["trajectory_logp", *["entry_logp"] * needs_quadrature(observations)]
+    elsewhere += ["score_logp"] * ("coupling" not in shared)
     slopes = pushforward(
         sum(term for name, term in terms.items() if name not in elsewhere), copies, directions
     )

@@ -21,7 +21,7 @@ SCORES = "score"
 
 
 def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
-    """Give d, the numbers behind any correlations between trajectories, and any shapes."""
+    """Give d, and with several trajectories the numbers behind their correlations."""
     owner, names = tuple(structure.owner.tolist()), structure.component_names
     if structure.trajectories:
         yield Eigenvalues(
@@ -38,7 +38,12 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
         yield Coupling(
             name="coupling", home="correlation", dims={"pair": pairs}, prior=priors.correlation, owner=owner
         )
+
+
+def shape_blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
+    """Give the shapes of the scores' laws, if they are flexible."""
     if structure.flexible:
+        names = structure.component_names
         terms = [f"{name}, {k + 1}" for name in names for k in range(shape.N_TERMS)]
         yield Shape(
             name="score_shape", home="score_shape", dims={"shape_term": terms}, names=names, size=len(names)

@@ -28,10 +28,7 @@ _GRID = 2.5 * np.sinh(np.linspace(-3.3, 3.3, 161))
 _WIDTHS = np.gradient(_GRID)
 
 
-def _spline(shape: Array, u: Array) -> tuple[Array, Array]:
-    """Give h and h' at u, whose last axis runs over points."""
-    xp = namespace(shape, u)
-    slopes = xp.exp(shape @ _TO_LOG_SLOPES)
+def _from_slopes(slopes: Array, u: Array) -> tuple[Array, Array]:
     first, bends = slopes[..., 0, None], slopes @ _TO_BENDS
     past = namespace(u).maximum(u[..., None, :] - _KNOTS, 0)
     squares = bends[..., None] * past * past
@@ -39,17 +36,31 @@ def _spline(shape: Array, u: Array) -> tuple[Array, Array]:
     return first * u + ((squares * past).sum(axis=-2) - at_zero) / 3, first + squares.sum(axis=-2)
 
 
+def _slopes(shape: Array) -> Array:
+    return namespace(shape).exp(shape @ _TO_LOG_SLOPES)
+
+
+def _spline(shape: Array, u: Array) -> tuple[Array, Array]:
+    """Give h and h' at u, whose last axis runs over points."""
+    return _from_slopes(_slopes(shape), u)
+
+
+# Both are linear in the slopes, so on the grid they are products with fixed matrices.
+_GRID_HEIGHTS, _GRID_SLOPES = _from_slopes(np.eye(_SIZE), _GRID)
+
+
 def _masses(shape: Array) -> Array:
-    height, slope = _spline(shape, _GRID)
-    mass = namespace(shape).exp(-0.5 * height * height) * slope * _WIDTHS
-    return mass / mass.sum(axis=-1, keepdims=True)
+    """Give each grid point's probability, but for a factor near 1."""
+    slopes = _slopes(shape)
+    height = slopes @ _GRID_HEIGHTS
+    return namespace(shape).exp(-0.5 * height * height) * (slopes @ (_GRID_SLOPES * _WIDTHS))
 
 
 def _moments(shape: Array) -> tuple[Array, Array]:
     """Give the mean and standard deviation of u, each with a last axis of 1."""
-    sums = _masses(shape) @ _GRID[:, None] ** np.arange(1, 3)
-    mean = sums[..., 0, None]
-    return mean, namespace(shape).sqrt(sums[..., 1, None] - mean * mean)
+    masses = _masses(shape)
+    total, first, second = ((masses * _GRID**power).sum(axis=-1, keepdims=True) for power in range(3))
+    return first / total, namespace(shape).sqrt(second / total - (first / total) ** 2)
 
 
 def logp(shape: Array, standard: Array) -> Array:
@@ -62,7 +73,7 @@ def logp(shape: Array, standard: Array) -> Array:
 def from_normal(shape: Array, normal: np.ndarray) -> Array:
     """Give the scores at the same quantiles as these standard normal numbers; shapes are as in `logp`."""
     xp, grid = namespace(shape), _GRID[::2]
-    heights = _spline(shape, grid)[0][..., None]
+    heights = (_slopes(shape) @ _GRID_HEIGHTS[:, ::2])[..., None]
     passed = (normal[..., None, :] - heights[..., :-1, :]) / (heights[..., 1:, :] - heights[..., :-1, :])
     u = grid[0] + (xp.minimum(xp.maximum(passed, 0), 1) * np.diff(grid)[:, None]).sum(axis=-2)
     # One Newton step takes the corners off the interpolation.
@@ -72,8 +83,8 @@ def from_normal(shape: Array, normal: np.ndarray) -> Array:
 
 def standard_moment(shape: np.ndarray, order: int) -> np.ndarray:
     """Give the skewness for 3, and the kurtosis for 4."""
-    mean, sd = _moments(shape)
-    return (_masses(shape) * ((_GRID - mean) / sd) ** order).sum(axis=-1)
+    (mean, sd), masses = _moments(shape), _masses(shape)
+    return (masses * ((_GRID - mean) / sd) ** order).sum(axis=-1) / masses.sum(axis=-1)
 
 
 def reversed_by(shape: Array, sign: Array) -> Array:
