@@ -16,7 +16,7 @@ from bayesjm.model.structure import Trajectory
 
 # How many candidates each subject who is still waiting gets, round by round.
 _CANDIDATES = (1, 1, 2, 4, 8, 32, 256)
-_TRIES_FOR_NONZERO = 20
+_TRIES_FOR_NONZERO = 12
 _NORMAL_GRID = np.linspace(-6, 6, 401)
 
 
@@ -176,11 +176,14 @@ class Diaries:
         own: list[Array],
         rng: np.random.Generator,
     ) -> None:
-        for attempt in range(_TRIES_FOR_NONZERO + 1):
-            if not (again := wanted & (drawn == 0)).any():
-                return
-            x_there, trials_there, *own_there = (
-                np.broadcast_to(each, x.shape)[again] for each in (x, trials, *own)
-            )
-            draw = self.part.family.draw if attempt < _TRIES_FOR_NONZERO else self.part.family.draw_nonzero
-            drawn[again] = draw(rng, x_there, trials_there, own_there)
+        if not (again := wanted & (drawn == 0)).any():
+            return
+        family, (x, trials, *own) = (
+            self.part.family,
+            (np.broadcast_to(each, x.shape)[again] for each in (x, trials, *own)),
+        )
+        tries = family.draw(rng, np.tile(x, (_TRIES_FOR_NONZERO, 1)), trials, own) * 1.0
+        found = tries[(tries != 0).argmax(axis=0), np.arange(len(x))]
+        if (rare := found == 0).any():
+            found[rare] = family.draw_nonzero(rng, x[rare], trials[rare], [each[rare] for each in own])
+        drawn[again] = found

@@ -176,11 +176,11 @@ def test_sampling_honours_an_added_potential_variable_and_data(plain, tmp_path):
 def test_terms_added_for_beta_and_the_scores_see_the_signs_that_are_reported():
     model = small(n_subjects=60)
     with (graph := model.pymc_model):
-        pm.Potential("known", pm.logp(pm.Normal.dist(np.array([0.6, -0.3]), 0.05), graph["beta"]))
+        pm.Potential("known", pm.logp(pm.Normal.dist(np.array([0.7, 0.5]), 0.03), graph["beta"]))
         pm.Potential("last", pm.logp(pm.Normal.dist(0.7, 0.03), graph["score"][[-1], 0]))
         pm.Deterministic("copy", graph["score"][:2])
     fit = quietly(model.sample, draws=100, tune=150, chains=2, log_likelihood=False)
-    np.testing.assert_allclose(fit.summary()["estimate"][:2], [0.6, -0.3], atol=0.1)
+    np.testing.assert_allclose(fit.summary()["estimate"][:2], [0.7, 0.5], atol=0.04)
     assert fit.idata.posterior["score"][..., -1, 0].mean() == pytest.approx(0.7, abs=0.05)
     np.testing.assert_allclose(fit.idata.posterior["copy"], fit.idata.posterior["score"][:, :, :2])
 

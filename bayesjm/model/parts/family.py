@@ -93,7 +93,8 @@ class Family(Plugin):
         self, rng: np.random.Generator, x: np.ndarray, trials: Array, own: list[Array]
     ) -> np.ndarray:
         """Draw values given that they are not 0, for flat arrays; by default whole numbers up to 1,000."""
-        y, trials = np.arange(1.0, 1001)[:, None], np.broadcast_to(trials, x.shape)
+        y, trials = np.arange(1.0, 1001), np.broadcast_to(trials, x.shape)
+        y = y[self.allows(y, trials.max())][:, None]
         allowed = self.allows(y + 0 * x, trials)
         with np.errstate(all="ignore"):  # values that are not allowed have no density to speak of
             logp = np.where(allowed, self.logp(y, x, trials, own) + self.constant(y, trials), -np.inf)

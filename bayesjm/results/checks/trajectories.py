@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesjm.checking import Seed, generator
 from bayesjm.errors import InputError
+from bayesjm.model.arrays import batches
 from bayesjm.model.observations import CurveArrays, with_rule
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.predictor import latent_curve
@@ -82,7 +83,10 @@ def check_trajectories(
         if not len(data.curves[part.name].time):
             continue
         ruler = _Ruler(Diaries(part, index, data), observations.curves[index])
-        pairs = [ruler.measure(parameters[s], given[s], fresh[s], rng) for s in range(draws)]
+        # Values that are drawn in turn are slow unless several replicates share each turn.
+        pairs, in_turn = [], part.memory or part.at_least
+        for batch in batches(draws, len(ruler.value) // 4 if in_turn else 2**30):
+            pairs += ruler.measure(parameters[batch], given[batch], fresh[batch], rng)
         found = {name: np.array([[a[name], b[name]] for a, b in pairs]) for name in pairs[0][0]}
         for k, own in enumerate(np.flatnonzero(structure.owner == index), 1):
             both = np.stack([given[:, own], fresh[:, own]], axis=1)
@@ -134,19 +138,22 @@ class _Ruler:
 
     def measure(
         self, parameters: Parameters, given: np.ndarray, fresh: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Measures, Measures]:
-        """Give the measures of the data and of the replicates, at one draw."""
-        own, nuisance = (
-            latent_curve(self.arrays, parameters, self.index, given)[self.cells],
-            parameters.nuisance[self.index],
-        )
-        (again, predictor), (anew, _) = (
-            self.diaries.draw(parameters[None], s[None], rng) for s in (given, fresh)
-        )
-        return (
-            self._of_residuals(self._residuals(self.value, own, nuisance)) | self.observed,
-            self._of_residuals(self._residuals(again[0], predictor[0], nuisance)) | self._of_values(anew[0]),
-        )
+    ) -> list[tuple[Measures, Measures]]:
+        """Give the measures of the data and of the replicates, at each of a few draws."""
+        (again, predictor), (anew, _) = (self.diaries.draw(parameters, each, rng) for each in (given, fresh))
+        latent, found = latent_curve(self.arrays, parameters, self.index, given)[:, *self.cells], []
+        for k, nuisance in enumerate(parameters.nuisance[self.index]):
+            seen, replicated = (
+                self._residuals(*each, nuisance)
+                for each in ((self.value, latent[k]), (again[k], predictor[k]))
+            )
+            found.append(
+                (
+                    self._of_residuals(seen) | self.observed,
+                    self._of_residuals(replicated) | self._of_values(anew[k]),
+                )
+            )
+        return found
 
     def _residuals(self, value: np.ndarray, latent: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
         family = self.part.family
