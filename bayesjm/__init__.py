@@ -13,6 +13,7 @@ _HOMES = {
     "ExtrapolationWarning": "errors",
     "IdentifiabilityWarning": "errors",
     "InputError": "errors",
+    "ModelWarning": "errors",
     "JointData": "data",
     "read_table": "data",
     "simulate": "model_files.analysis",

@@ -26,6 +26,10 @@ class IdentifiabilityWarning(BayesjmWarning):
     """The data say little about a component or a tuning value."""
 
 
+class ModelWarning(BayesjmWarning):
+    """The data depart from the model in a way that matters; the message names an option to try."""
+
+
 class ExtrapolationWarning(BayesjmWarning):
     """A result rests on times at which nobody was observed."""
 

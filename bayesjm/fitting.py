@@ -25,6 +25,7 @@ from bayesjm.model.observations import observe
 from bayesjm.model.priors import Priors
 from bayesjm.model.structure import Structure
 from bayesjm.results.assembly import assemble
+from bayesjm.results.checks.screening.running import with_screening
 from bayesjm.results.convergence import earlier_divergences
 from bayesjm.results.fit import Fit
 from bayesjm.results.prediction.score_draws import draw_scores
@@ -160,6 +161,7 @@ class Fitting:
         return Fit(assemble(estimate, self.data, self._priors), parts=estimate.structure.plugins)
 
     def _finish(self, fit: Fit) -> Fit:
+        fit = Fit(with_screening(fit, self.data), parts=fit.fitted.structure.plugins)
         for category, sentence in fit.warnings:
             warnings.warn(sentence, category, skip_file_prefixes=(str(Path(__file__).parent),))
         size = self.data.n_subjects * np.prod(fit.fitted.draws.eigenvalue.shape[:2])
