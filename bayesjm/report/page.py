@@ -127,7 +127,7 @@ def _checks(fit: Record) -> Iterator[Exhibit]:
             "The model's survival beside Turnbull's estimate, which assumes no model, with 95% bands."
             + " Subjects are grouped by their predicted log relative hazard." * bool(by)
         )
-        yield Exhibit("Survival", caption + sample, check(found))
+        yield Exhibit("Survival", caption + sample, check(found), report_tables.event_check(fit, found))
         caption = (
             "Under the model the quantile residuals follow the line, and the martingale residuals average 0 "
             "at every level of risk."
@@ -138,11 +138,12 @@ def _checks(fit: Record) -> Iterator[Exhibit]:
         caption = (
             "The model takes each effect to be constant. An interval that misses 0 says that it changes."
         )
-        yield Exhibit("Proportional hazards", caption + sample, check(found))
+        table = report_tables.event_check(fit, found)
+        yield Exhibit("Proportional hazards", caption + sample, check(found), table)
     if fit.fitted.structure.trajectories:
         found = check_trajectories(fit, draws=_DRAWS, max_subjects=most, random_seed=0)
         caption = f"The data beside {_DRAWS} replicates from the fitted model."
-        table = report_tables.trajectory_check(found)
+        table = report_tables.trajectory_check(fit, found)
         yield Exhibit("Trajectories", caption + sample, check(found), table)
 
 

@@ -8,16 +8,18 @@ import pandas as pd
 
 from bayesjm.model.parts.inflation import inflation_rate
 from bayesjm.model.priors import Prior
+from bayesjm.results.checks import remedies
 from bayesjm.results.checks.common import Check
 from bayesjm.results.convergence import LARGEST_R_HAT, SMALLEST_ESS
 from bayesjm.results.record import Record
 
+_SMALL = 0.05
 _SUGGESTS = {
-    "mean_curve": "a mean function that is too stiff",
+    "mean_curve": "a missed cycle, or a mean function that is too stiff",
     "missed_component": "another component",
     "lag_correlation": "correlated noise, or another component",
     "residual_variance": "more or less noise than the family allows",
-    "residual_kurtosis": "outliers; try the Student t family",
+    "residual_kurtosis": "outliers, or noise of another shape",
     "share_of_zeros": "too many or too few zeros",
     "subject_sd": "a wrong spread between subjects",
     "subject_skewness": "lopsided subject averages",
@@ -46,6 +48,7 @@ _RUN_TABLES = {
     "selection": "The grid that was searched",
     "hazard_selection": "The grid for the hazard",
     "normality": "Fall in the log-likelihood at two standard errors, which is 2 if it is normal",
+    "screening": "The quick tests that every fit runs",
     "bootstrap": "Bootstrap resamples that failed",
 }
 _PENALTIES = {
@@ -125,19 +128,37 @@ def estimates(fit: Record) -> list[TextTable]:
     return [each for each in tables if each.rows]
 
 
-def trajectory_check(check: Check) -> TextTable:
-    """Give the statistics, saying what each small p-value suggests."""
+def trajectory_check(fit: Record, check: Check) -> TextTable:
+    """Give the statistics, saying what each small p-value suggests and what to try."""
     several, rows = check.table["trajectory"].nunique() > 1, []
     for row in check.table.itertuples():
-        name, small = f"{row.trajectory}: " * several + row.statistic.replace("_", " "), row.p_value < 0.05
+        name, small = f"{row.trajectory}: " * several + row.statistic.replace("_", " "), row.p_value < _SMALL
         cells = [
             name,
             number(row.observed),
             f"{number(row.lower)} to {number(row.upper)}",
             _p_value(row.p_value),
         ]
-        rows.append(Row([*cells, _SUGGESTS[row.statistic.partition("[")[0]] if small else ""], small))
-    return TextTable("", ["Statistic", "Observed", "Replicates, 95%", "p", "Suggests"], rows, words=(0, 4))
+        advice = ["", ""]
+        if small:
+            high = row.observed > row.predicted
+            remedy = remedies.for_trajectory(fit, row.trajectory, row.statistic, high=high)
+            advice = [_SUGGESTS[row.statistic.partition("[")[0]], remedy]
+        rows.append(Row(cells + advice, small))
+    header = ["Statistic", "Observed", "Replicates, 95%", "p", "Suggests", "Try"]
+    return TextTable("", header, rows, words=(0, 4, 5))
+
+
+def event_check(fit: Record, check: Check) -> TextTable:
+    """Give the tests of survival or of proportional hazards, with what to try for each that fails."""
+    survival, rows = check.kind == "survival", []
+    for row in check.table.itertuples():
+        name, remedy = row.group if survival else row.term, ""
+        if row.p_value < _SMALL:
+            remedy = remedies.for_survival(fit) if survival else remedies.for_hazards(fit, name)
+        cells = [name, number(row.chi_square), f"{row.df:g}", _p_value(row.p_value), remedy]
+        rows.append(Row(cells, bool(remedy)))
+    return TextTable("", ["Group" if survival else "Term", "χ²", "df", "p", "Try"], rows, words=(0, 4))
 
 
 def details(fit: Record) -> list[TextTable]:
@@ -149,6 +170,7 @@ def details(fit: Record) -> list[TextTable]:
         if name in fit.tables:
             found = fit.tables[name]
             found = found[~found["converged"]] if name == "bootstrap" else found
+            found = found.round(3).astype(object).fillna("") if name == "screening" else found
             rows = [Row([_cell(cell) for cell in row]) for row in found.itertuples(index=False)]
             tables.append(TextTable(title, [str(column) for column in found], rows, words=()))
     return [

@@ -1,129 +1,108 @@
-"""What to try when a test finds a departure, in words that name the option as it is typed."""
+"""What to try when a check fails, with each option as it is typed and none that is already on."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import re
 
 import numpy as np
 
 from bayesjm.data.records import Curves
 from bayesjm.model.structure import Trajectory
-from bayesjm.results.checks.screening.evidence import Result
+from bayesjm.results.checks.screening.timing import spacing
+from bayesjm.results.record import Record
 
-_MORE_COMPONENTS, _MORE_SPLINES = "a larger n_components", "a larger n_basis"
-_FLEXIBLE, _AT_LEAST = 'scores="flexible"', "at_least=1"
-
-
-class Advice(NamedTuple):
-    """A remedy, the quick tests that call for it, and the warning's sentence."""
-
-    tests: list[str]
-    remedy: str
-    sentence: str
+MORE_COMPONENTS, MORE_SPLINES = "a larger n_components", "a larger n_basis"
+FLEXIBLE, AT_LEAST = 'scores="flexible"', "at_least=1"
+#: The families whose zeros are tested.
+COUNTS = ("poisson", "negative_binomial", "binomial")
+_MOST_STRATA = 12
 
 
-def for_screening(part: Trajectory, curves: Curves, found: list[Result], *, named: bool) -> list[Advice]:
-    """Advise on the departures that were found in one trajectory, with those of the family first."""
-    by_test, where = {each.test: each for each in found}, f"In {part.name!r}, " * named
-    advice = [*_on_values(part, curves, by_test), *_on_time(part, by_test), *_on_scores(by_test)]
-    return [
-        each._replace(
-            sentence=where + each.sentence if named else each.sentence[0].upper() + each.sentence[1:]
-        )
-        for each in advice
-    ]
-
-
-def _on_values(part: Trajectory, curves: Curves, found: dict[str, Result]) -> Iterator[Advice]:
-    name = part.family.name
-    if each := found.get("few_levels"):
-        remedy = _family("bernoulli" if each.statistic == 2 else "ordinal")
-        how = "with the values as 0 and 1" if each.statistic == 2 else "if they are ratings"
-        counts = f", or {_family('poisson')} if they are counts" * (each.statistic > 2)
-        said = f"the values take only {each.statistic:.0f} levels, but the {name} family is continuous."
-        yield Advice([each.test], remedy, f"{said} Try {remedy} {how}{counts}.")
-    if each := found.get("pile_at_minimum"):
-        remedy, lowest = _family("hurdle_lognormal"), curves.value.min()
-        yield Advice(
-            [each.test],
-            remedy,
-            f"a pile of values, {np.mean(curves.value == lowest):.0%} of all, is tied at the minimum of "
-            f"{lowest:.4g}, which the {name} family cannot produce. If they are amounts with zeros, try "
-            f"{remedy} on the amounts themselves, with no transform.",
-        )
-    if each := found.get("excess_zeros"):
-        remedy = _for_zeros(part, curves)
-        spread = f" Counts that vary too much do this too: {_family('negative_binomial')}." * (
-            name == "poisson"
-        )
-        said = f"there are more zeros than the {name} family allows."
-        yield Advice([each.test], remedy, f"{said} Try {remedy}.{spread}")
-    if each := found.get("rule_of_entry"):
-        yield Advice(
-            [each.test],
-            _AT_LEAST,
-            f"every subject has a non-zero value, but the fit expects about {each.statistic:,.0f} to have "
-            f"none. If that was a condition of being enrolled, set {_AT_LEAST}.",
-        )
-
-
-def _on_time(part: Trajectory, found: dict[str, Result]) -> Iterator[Advice]:
-    if serial := [found[test] for test in ("serial_dependence", "longer_lag") if test in found]:
-        remedy = _for_lags(part, [each.at for each in serial])
-        sizes = " and ".join(f"about {each.size:.2f} at lag {each.at:g}" for each in serial)
-        also = (
-            "" if remedy == _MORE_COMPONENTS else f" A missed component can do this too: {_MORE_COMPONENTS}."
-        )
-        yield Advice(
-            [each.test for each in serial],
-            remedy,
-            f"the values are serially dependent: the residuals' correlation is {sizes}. That can bias β and "
-            f"make its interval too narrow. Try {remedy}.{also}",
-        )
-    if each := found.get("cycle"):
-        remedy = _MORE_SPLINES if getattr(part, "period", None) else f"period={each.at:g}"
-        also = f" If no such cycle is plausible, try {_MORE_SPLINES}." * (remedy != _MORE_SPLINES)
-        yield Advice(
-            [each.test],
-            remedy,
-            f"the fitted mean misses a cycle of length {each.at:g}, whose amplitude is {each.size:.2f} "
-            f"standard deviations of the noise. Try {remedy}.{also}",
-        )
-
-
-def _on_scores(found: dict[str, Result]) -> Iterator[Advice]:
-    tests = [test for test in ("score_skewness", "score_groups") if test in found]
-    if not tests:
-        return
-    each = found[tests[0]]
-    shape = "falls into groups or has short tails" if each.size < 0 else "has heavy tails"
-    how = "is skewed (skewness" if each.test == "score_skewness" else f"{shape} (excess kurtosis"
-    cause = found.keys() & {"few_levels", "pile_at_minimum", "excess_zeros", "rule_of_entry"}
-    yield Advice(
-        tests,
-        _FLEXIBLE,
-        f"the scores are not normal: score {each.at:.0f} {how} about {each.size:.1f}). That can bias β. "
-        + (
-            f"If this remains once the values' law is mended, try {_FLEXIBLE}."
-            if cause
-            else f"Try {_FLEXIBLE}."
-        ),
-    )
-
-
-def _family(name: str) -> str:
+def family_option(name: str) -> str:
+    """Write the option that chooses a family."""
     return f'family="{name}"'
 
 
-def _for_lags(part: Trajectory, lags: list[float]) -> str:
+def for_lags(part: Trajectory, lags: list[float]) -> str:
+    """Give the remedy for dependence at these lags."""
     if memory := getattr(part, "memory", None):
         new = [f"{lag:g}" for lag in lags if not np.isclose(lag, memory.lags, rtol=1e-3).any()]
-        return f"adding {' and '.join(new)} to the lags" if new else _MORE_COMPONENTS
+        return f"adding {' and '.join(new)} to the lags" if new else MORE_COMPONENTS
     listed = ", ".join(f"{lag:g}" for lag in lags)
     return f"memory=[{listed}]" if len(lags) > 1 else f"memory={listed}"
 
 
-def _for_zeros(part: Trajectory, curves: Curves) -> str:
+def for_zeros(part: Trajectory, curves: Curves) -> str:
+    """Give the remedy for too many zeros in one of the `COUNTS`."""
     if part.family.name != "binomial":
-        return _family(f"zero_inflated_{part.family.name}")
+        return family_option(f"zero_inflated_{part.family.name}")
     same = np.ptp(part.family.trials_of(curves)) == 0
-    return _family("ordinal" if same else "zero_inflated_negative_binomial")
+    return family_option("ordinal" if same else "zero_inflated_negative_binomial")
+
+
+def for_trajectory(fit: Record, name: str, statistic: str, *, high: bool) -> str:
+    """Give the remedy for a statistic of `check_trajectories` that is too high, or else too low."""
+    structure, curves = fit.fitted.structure, fit.data.curves[name]
+    part, found = structure.trajectories[structure.trajectory_index(name)], _screened(fit, name)
+    family, gaps = part.family.name, spacing(curves.subject, curves.time)
+    memory = found.get("serial_dependence") or (gaps and for_lags(part, [gaps.step]))
+    law = found.get("few_levels") or found.get("pile_at_minimum") or found.get("excess_zeros")
+    entry, scores = found.get("rule_of_entry"), not getattr(part, "flexible", False) and FLEXIBLE
+    zeros = high and family in COUNTS and for_zeros(part, curves)
+    options = {
+        "mean_curve": [found.get("cycle"), MORE_SPLINES],
+        "missed_component": [MORE_COMPONENTS, found.get("serial_dependence")],
+        "lag_correlation": [memory, MORE_COMPONENTS],
+        "residual_variance": [
+            law,
+            high and family == "poisson" and family_option("negative_binomial"),
+            found.get("serial_dependence"),
+            MORE_COMPONENTS if high else "a smaller n_components",
+        ],
+        "residual_kurtosis": [law or (high and family == "gaussian" and family_option("student_t"))],
+        "share_of_zeros": [entry, zeros, scores],
+    }.get(statistic.partition("[")[0], [law, entry, scores])
+    return ", or ".join(dict.fromkeys(each for each in options if each)) or "another family or transform"
+
+
+def _screened(fit: Record, name: str) -> dict[str, str]:
+    """Give the remedies that the fit's own quick tests named; an older saved fit has none."""
+    if (table := fit.tables.get("screening")) is None:
+        return {}
+    own = table[table["trajectory"] == name]
+    return dict(zip(own["test"], own["remedy"], strict=True))
+
+
+def for_survival(fit: Record) -> str:
+    """Give the remedy for a group that fails `check_survival`."""
+    structure = fit.fitted.structure
+    assert structure.event is not None
+    options = ["more hazard_knots", _other_axis(fit), "strata or further covariates"]
+    options += ["resolution if times are rounded"] * (structure.event.resolution is None)
+    options += [FLEXIBLE] * any(
+        FLEXIBLE in _screened(fit, each.name).values() for each in structure.trajectories
+    )
+    return ", or ".join(options)
+
+
+def for_hazards(fit: Record, term: str) -> str:
+    """Give the remedy for a term that fails `check_proportional_hazards`."""
+    event = fit.fitted.structure.event
+    assert event is not None
+    if term not in event.design.names:
+        if term == "all terms":
+            return "strata, for the covariate whose effect changes most"
+        # A score cannot be a stratum, but a baseline of the wrong shape makes its effect seem to change.
+        return f"more hazard_knots, or {_other_axis(fit)}; or report β as an average over the follow-up"
+    words = term.partition("[")[0]
+    read = [name for name in event.design.columns if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", words)]
+    if len(read) != 1:
+        return "strata, for a column of this term"
+    if fit.data.table[read[0]].nunique() > _MOST_STRATA:
+        return f"strata, for a column that cuts {read[0]} into a few groups"
+    if event.strata:
+        return f"moving {read[0]} from the covariates to the strata"
+    return f'strata="{read[0]}" in place of the covariate'
+
+
+def _other_axis(fit: Record) -> str:
+    event = fit.fitted.structure.event
+    return 'hazard="linear"' if event and event.spline.in_log_time else 'hazard="log"'

@@ -128,7 +128,7 @@ class Evidence:
 
     @cached_property
     def standard(self) -> tuple[np.ndarray, np.ndarray]:
-        """This trajectory's ``scores`` and ``fresh`` scores, in standard deviations."""
+        """The trajectory's own ``scores`` and ``fresh`` scores, in standard deviations."""
         sd = np.sqrt(self.point.eigenvalue[self.own, None])
         drawn, fresh = (each[:, self.own][..., self.present] / sd for each in (self.scores, self.fresh))
         return drawn, fresh

@@ -15,9 +15,9 @@ from bayesjm.model.arrays import map_arrays
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.simulating import fresh_scores
 from bayesjm.model.structure import Structure
-from bayesjm.results.checks import remedies
 from bayesjm.results.checks.common import as_at_entry
 from bayesjm.results.checks.screening import shapes, timing
+from bayesjm.results.checks.screening.advice import advise
 from bayesjm.results.checks.screening.evidence import Evidence, Result
 from bayesjm.results.prediction.score_draws import draw_scores
 from bayesjm.results.record import Record
@@ -28,12 +28,12 @@ LIMITS = {
     "few_levels": (0.001, 0.1),
     "pile_at_minimum": (0.001, 0.05),
     "excess_zeros": (0.002, 0.03),
-    "rule_of_entry": (0.005, 0.01),
+    "rule_of_entry": (0.005, 0.03),
     "serial_dependence": (0.006, 0.04),
     "longer_lag": (0.002, 0.04),
-    "cycle": (0.003, 0.08),
+    "cycle": (0.003, 0.06),
     "score_skewness": (0.003, 0.5),
-    "score_groups": (0.002, 0.5),
+    "score_groups": (0.004, 0.5),
 }
 COLUMNS = ["trajectory", *Result._fields, "remedy"]
 # These bound the time: the sample's subjects and table cells, and cells times draws of the scores.
@@ -66,7 +66,7 @@ def screen(structure: Structure, point: Parameters, data: JointData) -> tuple[pd
                 for each in results
                 if each.p_value * several < LIMITS[each.test][0] and abs(each.size) >= LIMITS[each.test][1]
             ]
-            advice = remedies.for_screening(seen.part, seen.curves, found, named=several > 1)
+            advice = advise(seen.part, seen.curves, found, named=several > 1)
             remedy = {test: each.remedy for each in advice for test in each.tests}
             rows += [(seen.part.name, *each, remedy.get(each.test, "")) for each in results]
             findings += [(ModelWarning, each.sentence) for each in advice]

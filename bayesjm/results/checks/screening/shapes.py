@@ -4,45 +4,52 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import factorial, ndtr
 
 from bayesjm.data import JointData
 from bayesjm.data.records import Curves
 from bayesjm.model.likelihood import trajectory_logp
 from bayesjm.model.observations import observe
 from bayesjm.model.structure import Structure
+from bayesjm.results.checks.remedies import COUNTS
 from bayesjm.results.checks.screening.evidence import Evidence, Result, mean_test
 
-# sin(az) and cos(bz) stand in for the third and fourth powers, whose long tails spoil a standard error.
-_SKEW_WAVE, _GROUP_WAVE = 1.2, 2.0
-_COUNTS = ("poisson", "negative_binomial", "binomial")
+# A sine and a cosine stand in for the third and fourth powers, whose long tails spoil a standard error.
+_SHAPES = (("score_skewness", 3, np.sin, -1.2), ("score_groups", 4, np.cos, 2.0))
 _MOST_LEVELS, _FEW_LEVELS = 11, 5
 
 
 def score_shape(seen: Evidence) -> Iterator[Result]:
     """Test each score for skew, and for groups or heavy tails; give the clearest component for each."""
-    drawn, fresh = seen.standard
-
-    def features(z: np.ndarray) -> np.ndarray:
-        waves = np.sin(-_SKEW_WAVE * z), np.cos(_GROUP_WAVE * z) - np.exp(-(_GROUP_WAVE**2) / 2)
-        return np.stack([each.mean(axis=0) for each in (*waves, z, z * z - 1)], axis=1)
-
-    terms = features(drawn) - (features(fresh) if seen.selected else 0)
-    tests = [mean_test(each[:2], each[2:]) for each in terms]
-    for row, (name, power, normal) in enumerate((("score_skewness", 3, 0), ("score_groups", 4, 3))):
-        k = int(np.argmax([abs(each.statistic[row]) for each in tests]))
-        z = (drawn[:, k] - drawn[:, k].mean()) / drawn[:, k].std()
+    drawn, fresh = (
+        (z - z.mean(axis=(0, 2), keepdims=True)) / z.std(axis=(0, 2), keepdims=True) for z in seen.standard
+    )
+    count, p, n = drawn.shape
+    # The share of each score's variance that the subject's data account for.
+    known = np.clip(1 - drawn.var(axis=0, ddof=1), 0, 1)
+    for name, power, wave, rate in _SHAPES:
+        terms = wave(rate * drawn).mean(axis=0)
+        normal = wave(rate * fresh).mean(axis=(0, 2)) if seen.selected else wave(0) * np.exp(-(rate**2) / 2)
+        # The wave is a sum of Hermite polynomials, and the data keep known^k of the k-th one's variance.
+        orders = np.arange(power, 20, 2)
+        kept = (known[..., None] ** orders).mean(axis=1)
+        weights = np.exp(-(rate**2)) * abs(rate) ** (2.0 * orders) / factorial(orders)
+        variance = (kept + (1 - kept + seen.selected) / count) @ weights
+        # That is exact for Gaussian values alone, so the spread between subjects may overrule it.
+        moments = np.stack([drawn.mean(axis=0), (drawn**2).mean(axis=0) - 1], axis=1)
+        spread = [mean_test(*each).variance for each in zip(terms, moments, strict=True)]
+        statistic = (terms.mean(axis=1) - normal) / np.sqrt(np.maximum(variance, spread) / n)
+        k = int(np.argmax(np.abs(statistic)))
         # What the data leave unknown is drawn from the normal law, which dilutes the departure.
-        known = max(1 - z.var(axis=0, ddof=1).mean(), 0.5)
-        size = (np.mean(z**power) - normal) / known**power
-        p_value = np.minimum(tests[k].p_value[row] * len(tests), 1)
-        yield Result(name, k + 1, tests[k].statistic[row], p_value, max(size, -2) if normal else size)
+        size = (np.mean(drawn[:, k] ** power) - 3 * (power == 4)) / max(known[k].mean(), 0.5) ** power
+        p_value = np.minimum(2 * p * ndtr(-abs(statistic[k])), 1)
+        yield Result(name, k + 1, statistic[k], p_value, max(size, -2) if power == 4 else size)
 
 
 def excess_zeros(seen: Evidence) -> Iterator[Result]:
     """Test whether counts are 0 more often than their family allows."""
     family = seen.part.family
-    if family.name not in _COUNTS or (family.uses_trials and np.max(seen.trials) < 2):
+    if family.name not in COUNTS or (family.uses_trials and np.max(seen.trials) < 2):
         return
     zero = np.zeros_like(seen.value)
     chance = np.exp(seen.logp(zero, seen.latent) + family.constant(zero, seen.trials))

@@ -60,9 +60,10 @@ def serial_dependence(seen: Evidence, gaps: Spacing) -> Iterator[Result]:
     if pairs[0] < _FEWEST_PAIRS:
         return
     found = mean_test(terms, seen.fitted)
-    # The drawn scores soak up part of any correlation; one step of Newton's method gives it back.
+    # The drawn scores soak up part of each residual, and so of any correlation.
+    kept = np.mean(residual.mean(axis=1) ** 2) / (np.mean(residual**2) + 1e-300)
     each = np.maximum(pairs, 1) / len(seen.starts)
-    size = np.clip(found.mean / np.clip(found.variance, each / 4, each), -1, 1)
+    size = np.clip(found.mean / each / max(kept, 0.5) ** 2, -1, 1)
     yield Result("serial_dependence", gaps.step, found.statistic[0], found.p_value[0], size[0])
 
     if len(tested := np.flatnonzero(pairs[1:-1] >= _FEWEST_PAIRS) + 1):
@@ -124,7 +125,7 @@ def _round_period(frequency: float, span: float, gaps: Spacing) -> float:
     """Prefer a week, and then a whole number, if the window is too short to tell it from the peak."""
     step = gaps.step if gaps.regular else 1
     for period, drift in (
-        (WEEK, 0.4),
+        (WEEK, 0.75),
         (round(1 / frequency), 0.2),
         (round(1 / frequency / step) * step, 0.2),
     ):
