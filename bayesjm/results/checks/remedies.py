@@ -43,11 +43,11 @@ def for_trajectory(fit: Record, name: str, statistic: str, *, high: bool) -> str
     structure, curves = fit.fitted.structure, fit.data.curves[name]
     part, found = structure.trajectories[structure.trajectory_index(name)], _screened(fit, name)
     family, gaps = part.family.name, spacing(curves.subject, curves.time)
-    memory = found.get("serial_dependence") or (gaps and for_lags(part, [gaps.step]))
+    memory = found.get("serial_dependence") or (gaps is not None and for_lags(part, [gaps.step]))
     law = found.get("few_levels") or found.get("pile_at_minimum") or found.get("excess_zeros")
     entry, scores = found.get("rule_of_entry"), not getattr(part, "flexible", False) and FLEXIBLE
     zeros = high and family in COUNTS and for_zeros(part, curves)
-    options = {
+    remedies: dict[str, list[str | bool | None]] = {
         "mean_curve": [found.get("cycle"), MORE_SPLINES],
         "missed_component": [MORE_COMPONENTS, found.get("serial_dependence")],
         "lag_correlation": [memory, MORE_COMPONENTS],
@@ -59,8 +59,9 @@ def for_trajectory(fit: Record, name: str, statistic: str, *, high: bool) -> str
         ],
         "residual_kurtosis": [law or (high and family == "gaussian" and family_option("student_t"))],
         "share_of_zeros": [entry, zeros, scores],
-    }.get(statistic.partition("[")[0], [law, entry, scores])
-    return ", or ".join(dict.fromkeys(each for each in options if each)) or "another family or transform"
+    }
+    options = remedies.get(statistic.partition("[")[0], [law, entry, scores])
+    return ", or ".join(dict.fromkeys(str(each) for each in options if each)) or "another family or transform"
 
 
 def _screened(fit: Record, name: str) -> dict[str, str]:

@@ -95,7 +95,7 @@ def _on_time(part: Trajectory, found: dict[str, Result]) -> Iterator[Advice]:
 
 
 def _on_scores(found: dict[str, Result]) -> Iterator[Advice]:
-    tests = [test for test in ("score_skewness", "score_groups") if test in found]
+    tests: list[str] = [test for test in ("score_skewness", "score_groups") if test in found]
     if not tests:
         return
     each = found[tests[0]]

@@ -32,12 +32,12 @@ LIMITS = {
     "serial_dependence": (0.006, 0.04),
     "longer_lag": (0.002, 0.04),
     "cycle": (0.003, 0.06),
-    "score_skewness": (0.003, 0.5),
-    "score_groups": (0.004, 0.5),
+    "score_skewness": (0.005, 0.5),
+    "score_groups": (0.006, 0.5),
 }
 COLUMNS = ["trajectory", *Result._fields, "remedy"]
 # These bound the time: the sample's subjects and table cells, and cells times draws of the scores.
-_SUBJECTS, _MOST_CELLS, _DRAWS, _MOST_DRAWN = (30, 1000), 20_000, (4, 24), 160_000
+_SUBJECTS, _MOST_CELLS, _DRAWS, _MOST_DRAWN = (30, 1000), 20_000, (4, 24), 100_000
 
 
 def with_screening(fit: Record, data: JointData) -> xr.DataTree:

@@ -15,7 +15,7 @@ from bayesjm.results.checks.remedies import COUNTS
 from bayesjm.results.checks.screening.evidence import Evidence, Result, mean_test
 
 # A sine and a cosine stand in for the third and fourth powers, whose long tails spoil a standard error.
-_SHAPES = (("score_skewness", 3, np.sin, -1.2), ("score_groups", 4, np.cos, 2.0))
+_SHAPES = (("score_skewness", 3, np.sin, -1.2), ("score_groups", 4, np.cos, 2.4))
 _MOST_LEVELS, _FEW_LEVELS = 11, 5
 
 
