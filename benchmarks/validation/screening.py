@@ -1,7 +1,9 @@
 """How often the quick tests of every fit warn, on data that follow the model and on data that do not.
 
 python benchmarks/validation/screening.py null --out out/screening
-python benchmarks/validation/screening.py departures --out out/screening
+
+The studies are null and large (N = 2,000), which follow the model; departures; and remedied, which fits the
+departures with the option that meets them.
 
 The cohorts are simulated here, with two components and no event, since the tests do not read the outcomes.
 The limits were chosen on seed 0, so measure on another.
@@ -38,6 +40,18 @@ REMEDIES = {
     "entry": "at_least=1",
 }
 
+#: The options that meet each departure.
+OPTIONS: dict[str, dict[str, Any]] = {
+    "memory": {"memory": 1},
+    "weekly memory": {"memory": [1, 7]},
+    "cycle": {"period": 7},
+    "skew": {"scores": "flexible"},
+    "groups": {"scores": "flexible"},
+    "zeros": {"family": "zero_inflated_poisson"},
+    "ratings": {"family": "ordinal"},
+    "entry": {"at_least": 1},
+}
+
 
 class Design(NamedTuple):
     """What to simulate, and how to fit it."""
@@ -48,6 +62,7 @@ class Design(NamedTuple):
     departure: str = "none"
     method: str = "laplace"
     n_components: int | str = 2
+    remedied: bool = False
 
 
 SIZES = (100, 1000)
@@ -74,6 +89,21 @@ STUDIES = {
         *(Design(family, "short", 100, "zeros") for family in ("poisson", "negative_binomial")),
         *(Design("gaussian", "short", 100, departure) for departure in ("amounts", "ratings")),
         *(Design("bernoulli", "short", n, "entry") for n in SIZES),
+    ],
+    "remedied": [
+        Design(
+            family,
+            "dense" if departure in ("cycle", "weekly memory") else "short",
+            200,
+            departure,
+            remedied=True,
+        )
+        for family, departures in [
+            ("gaussian", ("memory", "cycle", "skew", "ratings")),
+            ("bernoulli", ("weekly memory", "groups", "entry")),
+            ("poisson", ("zeros",)),
+        ]
+        for departure in departures
     ],
 }
 
@@ -102,8 +132,10 @@ def draw_values(design: Design, x: np.ndarray, rng: np.random.Generator) -> np.n
     if family == "bernoulli":
         y, lags = np.zeros(x.shape), {"memory": [1], "weekly memory": [1, 7]}.get(departure, [])
         for t in range(x.shape[1]):
-            past = sum(0.65 * (y[:, t - lag] - 0.5) for lag in lags if lag <= t)
-            y[:, t] = rng.random(len(x)) < expit(1.5 * x[:, t] + past - 3 * (departure == "entry"))
+            past = sum(0.65 * y[:, t - lag] for lag in lags if lag <= t)
+            y[:, t] = rng.random(len(x)) < expit(
+                1.5 * x[:, t] + past - 0.3 * len(lags) - 3 * (departure == "entry")
+            )
         return y
     if family == "binomial":
         return rng.binomial(7, expit(x))
@@ -135,7 +167,8 @@ def one_fit(study: str, seed: int, task: tuple[int, int]) -> dict[str, Any]:
     design = STUDIES[study][task[1]]
     data = simulate(design, np.random.default_rng([seed, list(STUDIES).index(study), *task]))
     with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
-        model = bjm.JointModel(data, family=design.family, n_components=design.n_components)
+        given = {"family": design.family} | (OPTIONS[design.departure] if design.remedied else {})
+        model = bjm.JointModel(data, n_components=design.n_components, **given)
         options = {"random_seed": 0, "store_scores": False, "log_likelihood": False, "progressbar": False}
         fit = model.fit(design.method, options | {"cores": 1})
     began = time.process_time()
@@ -155,7 +188,9 @@ def main(study: str, out: Path, replicates: int, seed: int, cores: int | None) -
     fits["warned"] = fits["remedies"] != ""
     fits["named"] = [REMEDIES.get(row.departure, "?") in row.remedies for row in fits.itertuples()]
     fits.to_csv(out / f"{name}.csv", index=False)
-    groupings = [list(Design._fields)] if study == "departures" else ["family", "times", "n", "method"]
+    groupings = (
+        [list(Design._fields)] if study in ("departures", "remedied") else ["family", "times", "n", "method"]
+    )
     for by in groupings:
         rates = fits.groupby(by, sort=False).agg(
             fits=("warned", "size"),

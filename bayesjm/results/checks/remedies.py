@@ -21,12 +21,23 @@ def family_option(name: str) -> str:
     return f'family="{name}"'
 
 
-def for_lags(part: Trajectory, lags: list[float]) -> str:
-    """Give the remedy for dependence at these lags."""
-    if memory := getattr(part, "memory", None):
-        new = [f"{lag:g}" for lag in lags if not np.isclose(lag, memory.lags, rtol=1e-3).any()]
+def rounded(lag: float) -> str:
+    """Write a lag with the digits that `memory` needs to find its values."""
+    return f"{lag:.0f}" if lag >= 1000 else f"{lag:.4g}"
+
+
+def for_lags(part: Trajectory, curves: Curves, lags: list[float]) -> str:
+    """Give the remedy for dependence at these lags, in rising order."""
+    typical = float(np.median(np.diff(curves.time)[np.diff(curves.subject) == 0]))
+    if part.family.has_unit and typical > 4 * lags[0]:
+        # Autoregressive noise bridges gaps, and is stated for a usual one.
+        lags = [typical, *(lag for lag in lags[1:] if lag > 1.5 * typical)]
+    if memory := part.memory:
+        covered = [np.abs(np.subtract(memory.lags, lag)).min() < memory.tolerance for lag in lags]
+        covered[0] |= memory.bridges and lags[0] <= 1.5 * typical
+        new = [rounded(lag) for lag, known in zip(lags, covered, strict=True) if not known]
         return f"adding {' and '.join(new)} to the lags" if new else MORE_COMPONENTS
-    listed = ", ".join(f"{lag:g}" for lag in lags)
+    listed = ", ".join(map(rounded, lags))
     return f"memory=[{listed}]" if len(lags) > 1 else f"memory={listed}"
 
 
@@ -43,9 +54,9 @@ def for_trajectory(fit: Record, name: str, statistic: str, *, high: bool) -> str
     structure, curves = fit.fitted.structure, fit.data.curves[name]
     part, found = structure.trajectories[structure.trajectory_index(name)], _screened(fit, name)
     family, gaps = part.family.name, spacing(curves.subject, curves.time)
-    memory = found.get("serial_dependence") or (gaps is not None and for_lags(part, [gaps.step]))
+    memory = found.get("serial_dependence") or (gaps is not None and for_lags(part, curves, [gaps.step]))
     law = found.get("few_levels") or found.get("pile_at_minimum") or found.get("excess_zeros")
-    entry, scores = found.get("rule_of_entry"), not getattr(part, "flexible", False) and FLEXIBLE
+    entry, scores = found.get("rule_of_entry"), not part.flexible and FLEXIBLE
     zeros = high and family in COUNTS and for_zeros(part, curves)
     remedies: dict[str, list[str | bool | None]] = {
         "mean_curve": [found.get("cycle"), MORE_SPLINES],

@@ -15,6 +15,7 @@ from bayesjm.results.checks.remedies import (
     family_option,
     for_lags,
     for_zeros,
+    rounded,
 )
 from bayesjm.results.checks.screening.evidence import Result
 
@@ -30,7 +31,7 @@ class Advice(NamedTuple):
 def advise(part: Trajectory, curves: Curves, found: list[Result], *, named: bool) -> list[Advice]:
     """Advise on the departures that were found in one trajectory, with those of the family first."""
     by_test, where = {each.test: each for each in found}, f"In {part.name!r}, " * named
-    advice = [*_on_values(part, curves, by_test), *_on_time(part, by_test), *_on_scores(by_test)]
+    advice = [*_on_values(part, curves, by_test), *_on_time(part, curves, by_test), *_on_scores(by_test)]
     return [
         each._replace(
             sentence=where + each.sentence if named else each.sentence[0].upper() + each.sentence[1:]
@@ -72,10 +73,10 @@ def _on_values(part: Trajectory, curves: Curves, found: dict[str, Result]) -> It
         )
 
 
-def _on_time(part: Trajectory, found: dict[str, Result]) -> Iterator[Advice]:
+def _on_time(part: Trajectory, curves: Curves, found: dict[str, Result]) -> Iterator[Advice]:
     if serial := [found[test] for test in ("serial_dependence", "longer_lag") if test in found]:
-        remedy = for_lags(part, [each.at for each in serial])
-        sizes = " and ".join(f"about {each.size:.2f} at lag {each.at:g}" for each in serial)
+        remedy = for_lags(part, curves, [each.at for each in serial])
+        sizes = " and ".join(f"about {each.size:.2f} at lag {rounded(each.at)}" for each in serial)
         also = "" if remedy == MORE_COMPONENTS else f" A missed component can do this too: {MORE_COMPONENTS}."
         yield Advice(
             [each.test for each in serial],
@@ -84,7 +85,7 @@ def _on_time(part: Trajectory, found: dict[str, Result]) -> Iterator[Advice]:
             f"make its interval too narrow. Try {remedy}.{also}",
         )
     if each := found.get("cycle"):
-        remedy = MORE_SPLINES if getattr(part, "period", None) else f"period={each.at:g}"
+        remedy = MORE_SPLINES if part.period else f"period={each.at:.6g}"
         also = f" If no such cycle is plausible, try {MORE_SPLINES}." * (remedy != MORE_SPLINES)
         yield Advice(
             [each.test],

@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import stdtr
 
 from bayesjm.data.records import Curves
-from bayesjm.model.likelihood import latent_curve
 from bayesjm.model.observations import CurveArrays
 from bayesjm.model.parameters import Parameters
+from bayesjm.model.predictor import latent_curve
 from bayesjm.model.structure import Trajectory
 
 FEWEST_DEGREES = 10
@@ -68,8 +68,8 @@ class Evidence:
         By draw, component and subject: drawn given the data, and for new subjects like these.
     own : slice
         This trajectory's components.
-    selected : bool
-        Whether late entry has changed the scores' law.
+    late_entry, has_rule : bool
+        Whether entering late, or a rule of entry on any trajectory, has changed the scores' law.
     """
 
     part: Trajectory
@@ -80,11 +80,11 @@ class Evidence:
     point: Parameters
     scores: np.ndarray
     fresh: np.ndarray
-    selected: bool
+    late_entry: bool
+    has_rule: bool
 
     def __post_init__(self) -> None:
-        # Read column by column, the table's filled cells are in the order of `curves`.
-        rows, columns = np.nonzero(self.arrays.mask.T)[::-1]
+        rows, columns = self.arrays.cells
         self.value = self.arrays.value[rows, columns]
         trials = self.arrays.trials
         self.trials = trials[rows, columns] if np.ndim(trials) else trials
@@ -109,7 +109,7 @@ class Evidence:
         """Mark the values that came after the rule of entry was met, on which it has no bearing."""
         used = self.curves.value != 0
         before = np.cumsum(used) - used
-        return before - before[self.starts][self.subject] >= getattr(self.part, "at_least", 0)
+        return before - before[self.starts][self.subject] >= self.part.at_least
 
     @cached_property
     def slope(self) -> np.ndarray:
@@ -136,10 +136,10 @@ class Evidence:
     @cached_property
     def fitted(self) -> np.ndarray:
         """Each subject's slopes in the family's own parameters and in the eigenvalues."""
-        shifts = _STEP * np.eye(self.point.nuisance[self.index].shape[-1])
+        shifts = _STEP * np.eye(len(self.part.family.parameters), len(self.point.nuisance[self.index]))
         changes = [(self.logp(self.value, self.latent, each) - self._logp).mean(axis=0) for each in shifts]
         rows = [self.by_subject(change / _STEP) for change in changes]
-        if not getattr(self.part, "at_least", 0):
+        if not self.has_rule:
             drawn, fresh = self.standard
-            rows += list((drawn**2).mean(axis=0) - ((fresh**2).mean(axis=0) if self.selected else 1))
+            rows += list((drawn**2).mean(axis=0) - ((fresh**2).mean(axis=0) if self.late_entry else 1))
         return np.reshape(rows, (-1, len(self.starts)))

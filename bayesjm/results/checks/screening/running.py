@@ -84,11 +84,14 @@ def _sample(structure: Structure, data: JointData) -> JointData:
 
 def _evidence(structure: Structure, point: Parameters, sample: JointData) -> Iterator[Evidence]:
     observations, rng = as_at_entry(structure, sample), np.random.default_rng(0)
-    selected = observations.event is not None and observations.event.entry is not None
-    if not selected:
+    late = observations.event is not None and observations.event.entry is not None
+    if not late:
         observations = observations.without_event()
     cells = sum(curve.mask.size for curve in observations.curves)
-    cost = 1 if all(curve.family.is_log_concave for curve in observations.curves) else 2
+    # Heavy tails and flexible scores take more steps for each draw.
+    cost = (
+        2 if structure.flexible or not all(each.family.is_log_concave for each in observations.curves) else 1
+    )
     count = int(np.clip(_MOST_DRAWN // (cells * cost), *_DRAWS))
     repeated = map_arrays(lambda _, each: np.broadcast_to(each, (count, *each.shape)), point)
     try:
@@ -96,10 +99,11 @@ def _evidence(structure: Structure, point: Parameters, sample: JointData) -> Ite
         fresh = fresh_scores(observations, repeated, rng)
     except np.linalg.LinAlgError:
         return
+    has_rule = any(part.at_least for part in structure.trajectories)
     for index, (part, own) in enumerate(zip(structure.trajectories, structure.component_slices, strict=True)):
         if len((curves := sample.curves[part.name]).time):
             arrays = observations.curves[index]
-            yield Evidence(part, index, own, curves, arrays, point, scores, fresh, selected)
+            yield Evidence(part, index, own, curves, arrays, point, scores, fresh, late, has_rule)
 
 
 def _results(seen: Evidence, structure: Structure, sample: JointData, data: JointData) -> Iterator[Result]:
@@ -107,12 +111,12 @@ def _results(seen: Evidence, structure: Structure, sample: JointData, data: Join
     if not all(np.isfinite(each).all() for each in (seen.slope**2, seen.fitted, seen.standard[0])):
         return
     # Those whom a rule of entry let in have fewer zeros than the model, and lopsided scores.
-    everyone = not getattr(seen.part, "at_least", 0)
-    if everyone:
+    if not seen.part.at_least:
         yield from shapes.excess_zeros(seen)
+    if not seen.has_rule:
         yield from shapes.rule_of_entry(seen, structure, sample, data.curves[seen.part.name])
     if gaps := timing.spacing(seen.curves.subject, seen.curves.time):
         yield from timing.serial_dependence(seen, gaps)
         yield from timing.cycle(seen, gaps)
-    if everyone and not getattr(seen.part, "flexible", False):
+    if not (seen.has_rule or seen.part.flexible):
         yield from shapes.score_shape(seen)

@@ -29,12 +29,12 @@ def score_shape(seen: Evidence) -> Iterator[Result]:
     known = np.clip(1 - drawn.var(axis=0, ddof=1), 0, 1)
     for name, power, wave, rate in _SHAPES:
         terms = wave(rate * drawn).mean(axis=0)
-        normal = wave(rate * fresh).mean(axis=(0, 2)) if seen.selected else wave(0) * np.exp(-(rate**2) / 2)
+        normal = wave(rate * fresh).mean(axis=(0, 2)) if seen.late_entry else wave(0) * np.exp(-(rate**2) / 2)
         # The wave is a sum of Hermite polynomials, and the data keep known^k of the k-th one's variance.
         orders = np.arange(power, 20, 2)
         kept = (known[..., None] ** orders).mean(axis=1)
         weights = np.exp(-(rate**2)) * abs(rate) ** (2.0 * orders) / factorial(orders)
-        variance = (kept + (1 - kept + seen.selected) / count) @ weights
+        variance = (kept + (1 - kept + seen.late_entry) / count) @ weights
         # That is exact for Gaussian values alone, so the spread between subjects may overrule it.
         moments = np.stack([drawn.mean(axis=0), (drawn**2).mean(axis=0) - 1], axis=1)
         spread = [mean_test(*each).variance for each in zip(terms, moments, strict=True)]
@@ -86,7 +86,7 @@ def rule_of_entry(
 ) -> Iterator[Result]:
     """Where nobody's values are all 0, ask how many such subjects the fit expects."""
     # Without a lump of zeros the family may be continuous, and its density at 0 is no probability.
-    if seen.part.family.has_unit or np.mean(seen.curves.value == 0) < 0.05:
+    if seen.part.family.has_unit or np.mean(seen.curves.value == 0) < 0.05 or cohort.value.min() < 0:
         return
     observed = np.bincount(cohort.subject) > 0
     if not np.bincount(cohort.subject, cohort.value != 0)[observed].all():

@@ -88,8 +88,9 @@ def cycle(seen: Evidence, gaps: Spacing) -> Iterator[Result]:
     length = round(span / unit) + 1
     padded = 2 * fft.next_fast_len(length * _OVERSAMPLING // 2)
     frequency = fft.rfftfreq(padded, unit)
-    highest = 0.5 / unit if unit == gaps.step else 0.25 / unit
-    scanned = (frequency * span >= _FEWEST_CYCLES) & (frequency <= highest * (1 + 1e-9))
+    # A cycle needs more than two times in each period.
+    highest = (0.45 if unit == gaps.step else 0.25) / unit
+    scanned = (frequency * span >= _FEWEST_CYCLES) & (frequency <= highest)
     if groups - 2 < FEWEST_DEGREES or not scanned.any():
         return
     cell = seen.subject % groups * length + np.round(time / unit).astype(int)
@@ -99,7 +100,7 @@ def cycle(seen: Evidence, gaps: Spacing) -> Iterator[Result]:
     mean = waves.mean(axis=0)
     a, b = (waves - mean).real, (waves - mean).imag
     aa, bb, ab = ((x * y).sum(axis=0) for x, y in ((a, a), (b, b), (a, b)))
-    # At the highest frequency the sine is 0 at every time.
+    # At some frequencies the sine is 0 at every time that was observed.
     aa, bb = aa + 1e-9 * (aa + bb) + 1e-100, bb + 1e-9 * (aa + bb) + 1e-100
     distance = (mean.real**2 * bb - 2 * mean.real * mean.imag * ab + mean.imag**2 * aa) / (aa * bb - ab**2)
     p_value = (1 + groups * distance) ** (1 - groups / 2)
