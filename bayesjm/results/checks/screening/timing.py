@@ -8,7 +8,7 @@ from scipy import fft
 
 from bayesjm.results.checks.screening.evidence import FEWEST_DEGREES, Evidence, Result, mean_test
 
-WEEK = 7.0
+WEEK, _CLEAR = 7.0, 1e-3
 _MOST_LAGS, _FEWEST_PAIRS, _FEWEST_AT_A_TIME = 14, 50, 10
 # Anything slower than this many cycles in the window is the mean function's business.
 _FEWEST_CYCLES = 2.75
@@ -74,7 +74,8 @@ def serial_dependence(seen: Evidence, gaps: Spacing) -> Iterator[Result]:
         weekly = np.isclose(lags[tested] * gaps.step, WEEK)
         searched = np.where(weekly, 1, len(tested)) * (1 + weekly.any())
         p_value = np.where(stands_out & (size[tested] > 0), found.p_value[tested] / 2 * searched, 1)
-        best = np.lexsort((-found.statistic[tested], p_value))[0]
+        # A weekly habit shows at two weeks as well, where it may be the clearer by chance.
+        best = np.lexsort((-found.statistic[tested], p_value, ~(weekly & (p_value < _CLEAR))))[0]
         k = tested[best]
         yield Result("longer_lag", lags[k] * gaps.step, found.statistic[k], min(p_value[best], 1), size[k])
 
@@ -108,7 +109,7 @@ def cycle(seen: Evidence, gaps: Spacing) -> Iterator[Result]:
 
     # Among clear waves the strongest is wanted: a side lobe can be as clear.
     searched = max(len(frequency) * 2.5 / _OVERSAMPLING, 1)
-    clear = p_value * searched < 1e-3
+    clear = p_value * searched < _CLEAR
     best = int(np.argmax(amplitude * clear) if clear.any() else np.argmin(p_value))
     base = frequency[best]
     # A peak on one day of the week is as strong at a half and a third of the period.
