@@ -49,7 +49,7 @@ def mean_test(terms: np.ndarray, fitted: np.ndarray) -> MeanTest:
     n = terms.shape[-1]
     fitted = fitted[: max(n // 10, 1)]
     design = np.vstack([np.ones(n), fitted / (fitted.std(axis=1, keepdims=True) + 1e-300)]).T
-    inverse, degrees = np.linalg.pinv(design, rcond=1e-8), n - len(design.T)
+    inverse, degrees = np.linalg.pinv(np.nan_to_num(design), rcond=1e-8), n - len(design.T)
     coefficients = terms @ inverse.T
     variance = ((terms - coefficients @ design.T) ** 2).sum(axis=-1) / max(degrees, 1)
     statistic = coefficients[..., 0] / np.sqrt(variance * (inverse[0] ** 2).sum() + 1e-300)
