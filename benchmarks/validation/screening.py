@@ -6,7 +6,7 @@ The studies are null and large (N = 2,000), which follow the model; departures; 
 departures with the option that meets them.
 
 The cohorts are simulated here, with two components and no event, since the tests do not read the outcomes.
-The limits were chosen on seed 0, so measure on another.
+The limits were chosen on seed 0 and on the null study of seed 1, so measure on another.
 """
 
 import argparse
@@ -208,6 +208,6 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=list(STUDIES))
     parser.add_argument("--out", type=Path, required=True, help="run again into it to resume")
     parser.add_argument("--replicates", type=int, default=20)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--cores", type=int)
     main(**vars(parser.parse_args()))

@@ -27,13 +27,13 @@ from bayesjm.results.tree import table_group
 LIMITS = {
     "few_levels": (0.001, 0.1),
     "pile_at_minimum": (0.001, 0.05),
-    "excess_zeros": (0.002, 0.03),
+    "excess_zeros": (0.001, 0.03),
     "rule_of_entry": (0.005, 0.03),
-    "serial_dependence": (0.006, 0.04),
-    "longer_lag": (0.002, 0.04),
-    "cycle": (0.003, 0.06),
-    "score_skewness": (0.005, 0.5),
-    "score_groups": (0.006, 0.5),
+    "serial_dependence": (0.003, 0.04),
+    "longer_lag": (0.001, 0.04),
+    "cycle": (0.002, 0.06),
+    "score_skewness": (0.004, 0.5),
+    "score_groups": (0.004, 0.5),
 }
 COLUMNS = ["trajectory", *Result._fields, "remedy"]
 # These bound the time: the sample's subjects and table cells, and cells times draws of the scores.
