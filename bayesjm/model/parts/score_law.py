@@ -18,12 +18,10 @@ from bayesjm.model.structure import Structure
 
 #: The name of the scores, of shape (p, subjects), among values and coordinates. All else is in blocks.
 SCORES = "score"
-# The prior SD of each term of a score's law.
-_SHAPE_SD = np.array([0.5, 0.5, 0.3, 0.3, 0.2, 0.2])
 
 
 def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
-    """Give d, the numbers behind any correlations between trajectories, and any shapes."""
+    """Give d, and with several trajectories the numbers behind their correlations."""
     owner, names = tuple(structure.owner.tolist()), structure.component_names
     if structure.trajectories:
         yield Eigenvalues(
@@ -40,7 +38,12 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
         yield Coupling(
             name="coupling", home="correlation", dims={"pair": pairs}, prior=priors.correlation, owner=owner
         )
+
+
+def shape_blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
+    """Give the shapes of the scores' laws, if they are flexible."""
     if structure.flexible:
+        names = structure.component_names
         terms = [f"{name}, {k + 1}" for name in names for k in range(shape.N_TERMS)]
         yield Shape(
             name="score_shape", home="score_shape", dims={"shape_term": terms}, names=names, size=len(names)
@@ -149,10 +152,10 @@ class Shape(Block):
         return parameters.score_shape.reshape(*parameters.score_shape.shape[:-2], -1)
 
     def stiffness(self, values: Values) -> Array:
-        return np.tile(_SHAPE_SD**-2, self.size)
+        return 1.0
 
     def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
-        return rng.normal(0, np.tile(_SHAPE_SD, self.size), (n, *self.shape))
+        return rng.normal(size=(n, *self.shape))
 
     def rows(self, values: Values) -> dict[str, Row]:
         held = self.held(values[self.name])
