@@ -25,7 +25,8 @@ DIARY_OPTIONS: dict[str, Any] = {
     "periodic_components": False,
     "trajectory_covariates": None,
 }
-# Harmonics are added while the times tell each from the splines and the earlier ones by this share of its size.
+# Harmonics are added while the times tell each from the splines and the earlier ones by this share of its
+# size.
 _LEAST_NEW = 0.05
 
 
@@ -76,8 +77,8 @@ def _with_cycle(
         or not 2 <= part.length / max(float(period), 1e-300) < MOST_CYCLES
     ):
         raise InputError(
-            f"period must fit from 2 to {MOST_CYCLES:,} times into the window of {part.name!r}, whose length is "
-            f"{part.length:g}; got {period!r}."
+            f"period must fit from 2 to {MOST_CYCLES:,} times into the window of {part.name!r}, whose "
+            f"length is {part.length:g}; got {period!r}."
         )
     if not own_basis:
         # More splines than this would follow the cycle themselves.
@@ -94,8 +95,8 @@ def _with_cycle(
         columns, harmonics = np.hstack([columns, waves]), harmonics + 1
     if not harmonics:
         raise InputError(
-            f"The times of {part.name!r} cannot tell a cycle of period {period:g} from its {part.n_basis} splines. "
-            "It needs three or more times within a period, and perhaps a smaller n_basis."
+            f"The times of {part.name!r} cannot tell a cycle of period {period:g} from its {part.n_basis} "
+            "splines. It needs three or more times within a period, and perhaps a smaller n_basis."
         )
     return replace(part, period=float(period), harmonics=harmonics, periodic_components=in_components)
 
@@ -109,7 +110,8 @@ def _check_rule(part: Trajectory) -> None:
     )
     if part.family.has_unit or lowest.any() or not zero.all():
         raise InputError(
-            f"at_least counts values above 0, so it needs a family whose lowest value is 0, not {part.family.name} "
+            f"at_least counts values above 0, so it needs a family whose lowest value is 0, not "
+            f"{part.family.name} "
             "as it is here. For amounts, use hurdle_lognormal."
         )
     if part.at_least > (1 if part.memory else MOST_NEEDED):

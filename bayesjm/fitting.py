@@ -164,8 +164,10 @@ class Fitting:
         fit = Fit(with_screening(fit, self.data), parts=fit.fitted.structure.plugins)
         for category, sentence in fit.warnings:
             warnings.warn(sentence, category, skip_file_prefixes=(str(Path(__file__).parent),))
+        # These integrals have no good shortcut, and would take longer than the fit.
+        slow = fit.fitted.structure.flexible
         size = self.data.n_subjects * np.prod(fit.fitted.draws.eigenvalue.shape[:2])
-        if size <= _PER_SUBJECT_LIMIT if self._log_likelihood is None else self._log_likelihood:
+        if size <= _PER_SUBJECT_LIMIT and not slow if self._log_likelihood is None else self._log_likelihood:
             say("Computing each subject's log-likelihood.", self._shown)
             fit.compute_log_likelihood(kinds="joint", cores=self._cores)
         return fit

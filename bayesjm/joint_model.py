@@ -276,7 +276,8 @@ class JointModel:
             Whether to keep the draws of each subject's scores. An integer k keeps every k-th, in the
             group ``thinned_posterior``. By default they are kept up to 20 million numbers.
         log_likelihood : bool, optional
-            Whether to compute the group ``log_likelihood``. By default, under the same limit.
+            Whether to compute the group ``log_likelihood``. By default, under the same limit, unless
+            the scores are flexible; `Fit.loo` computes it when it is missing.
         """
         if nuts_sampler not in ("nutpie", "pymc"):
             raise unknown_name("nuts_sampler", nuts_sampler, ("nutpie", "pymc"))

@@ -120,9 +120,49 @@ STUDIES = {
     ),
 }
 
+_DAILY = {"window": [1, 15], "grid": 15, "eigenfunctions": ["1"], "eigenvalues": [20], "beta": [0.15]}
+_DIARY = {
+    "n_subjects": 150,
+    "covariates": {"z": {"distribution": "bernoulli", "eta": 0.7}},
+    "event": {"baseline_hazard": "0.08", "visits": [5, 10, 20], "interval_share": 0.5},
+}
+_SMALL = {"covariates": "z", "n_components": 1, "n_basis": 4, "hazard_knots": 2, "hazard": "linear"}
+_USE = {
+    "family": "hurdle_lognormal",
+    "mean": "-2.5",
+    "amount_level": 3,
+    "amount_slope": 0.3,
+    "amount_sd": 0.7,
+}
+_USE |= {"memory": {"1": 0.6, "7": 0.5}, "at_least": 1, "covariate_effects": {"z": 0.5}}
+_CRAVING = {"family": "ordinal", "mean": "1", "widths": [1.0, 1.5], "period": 7, "cycle": "sin(2*pi*t/7)"}
+_DRINKS = {"family": "zero_inflated_negative_binomial", "mean": "1", "zero_probability": 0.3, "dispersion": 4}
+_DRINKS |= {"exposure": [1, 3], "eigenvalues": [8], "points": [9, 13], "memory": {"1": 0.2}}
+_MOOD = {"family": "gaussian", "noise_variance": 0.5, "memory": {"1": 0.5, "3": 0.2}, "points": [9, 13]}
+_MOOD |= {"covariate_effects": {"z": -0.6}}
+#: Every option for real diaries, in two models.
+DIARIES = {
+    "hurdle_lognormal+ordinal": (
+        _DIARY
+        | {"trajectories": {"use": _DAILY | _USE, "craving": _DAILY | _CRAVING}, "score_skewness": 1}
+        | {"event": _DIARY["event"] | {"entry": [0, 3]}},
+        _SMALL
+        | {"family": {"use": "hurdle_lognormal", "craving": "ordinal"}, "scores": "flexible"}
+        | {"memory": {"use": [1, 7]}, "at_least": {"use": 1}, "trajectory_covariates": {"use": "z"}}
+        | {"period": {"craving": 7}},
+    ),
+    "zero_inflated_negative_binomial+gaussian": (
+        _DIARY | {"trajectories": {"drinks": _DAILY | _DRINKS, "mood": _DAILY | _MOOD}},
+        _SMALL
+        | {"family": {"drinks": "zero_inflated_negative_binomial", "mood": "gaussian"}}
+        | {"memory": {"drinks": 1, "mood": [1, 3]}, "trajectory_covariates": {"mood": "z"}}
+        | {"period": {"mood": 7}, "periodic_components": {"mood": True}},
+    ),
+}
+
 
 def simulated(name, seed=1, n_subjects=None):
-    design = STUDIES[name][0]
+    design = (STUDIES | DIARIES)[name][0]
     if isinstance(design, str):
         return bjm.simulate(design, random_seed=seed, n_subjects=n_subjects)
     return draw_cohort(Design.from_dict(design), random_seed=seed, n_subjects=n_subjects)
@@ -131,7 +171,7 @@ def simulated(name, seed=1, n_subjects=None):
 def model_of(name, cohort=None, **changes):
     cohort = cohort or simulated(name)
     data = bjm.JointData(cohort.trajectories, cohort.subjects, **cohort.data_options)
-    return bjm.JointModel(data, **STUDIES[name][1] | changes)
+    return bjm.JointModel(data, **(STUDIES | DIARIES)[name][1] | changes)
 
 
 def observed(model):

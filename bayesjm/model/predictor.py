@@ -1,8 +1,9 @@
 """A trajectory's linear predictor at each cell of its table, given the subject's earlier values.
 
-It is X_i(t) = μ(t) + ψ(t)'ξ_i, plus any covariates' shift, log exposure and lags. Under autoregressive noise it
-is instead whatever leaves the innovation, on its usual scale, when taken from the value. Either way it is linear
-in the scores, and the values are independent given it, which is all that the rest of the package relies on.
+It is X_i(t) = μ(t) + ψ(t)'ξ_i, plus any covariates' shift, log exposure and lags. Under autoregressive noise
+it is instead whatever leaves the innovation, on its usual scale, when taken from the value. Either way it is
+linear in the scores, and the values are independent given it, which is all that the rest of the package
+relies on.
 """
 
 from dataclasses import replace

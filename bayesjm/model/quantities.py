@@ -52,7 +52,7 @@ def derived(structure: Structure, parameters: Parameters) -> tuple[Variables, di
 def trajectory_curve(
     structure: Structure, parameters: Parameters, name: str, index: int, time: np.ndarray
 ) -> np.ndarray:
-    """Evaluate one of `CURVES`, or the cycle, for a trajectory; time is the last axis, after any for components."""
+    """Evaluate a trajectory's cycle or one of `CURVES`; time is the last axis, after any for components."""
     part, own = structure.trajectories[index], structure.component_slices[index]
     if name == "cycle" and isinstance(part.basis, CyclicBasis):
         return (

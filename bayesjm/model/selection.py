@@ -32,7 +32,7 @@ def log_zero(blank: CurveArrays, parameters: Parameters, index: int, scores: Arr
 
 
 def chance_enrolled(rule: Rule, parameters: Parameters, scores: Array) -> Array:
-    """Give the chance of so many values that are not 0, given the scores, for each of the rule's schedules."""
+    """Give the chance of so many values that are not 0, given the scores, for each schedule."""
     cells = log_zero(rule.blank, parameters, rule.index, scores)
     xp = namespace(cells)
     if rule.at_least == 1:

@@ -42,7 +42,7 @@ def _population(draws: Parameters, n: int, rng: np.random.Generator) -> np.ndarr
 
 
 def _enrolled(observations: Observations, at: Parameters, rng: np.random.Generator) -> np.ndarray:
-    """Draw by rejection. Where hardly anyone is enrolled, the last candidates are resampled by their chances."""
+    """Draw by rejection; where hardly anyone is enrolled, resample the last candidates by their chances."""
     event, rule, n = observations.event, observations.rule, observations.n_subjects
     scores, waiting = np.empty((len(at.eigenvalue), n)), np.arange(n)
     law = EventLaw(event, at) if event else None
@@ -152,7 +152,7 @@ class Diaries:
         return values, x
 
     def _chances_of_nonzero(self, x: np.ndarray, own: list[Array]) -> np.ndarray:
-        """Give, along a new last axis, each value's chance of not being 0 when 0, 1, … more such are needed."""
+        """Give, on a new last axis, each value's chance of not being 0 when 0, 1, … more are needed."""
         family, zero = self.part.family, np.zeros(())
         alone = -np.expm1(family.logp(zero, x, self._trials, own) + family.constant(zero, self._trials))[
             ..., None

@@ -39,7 +39,8 @@ class Trajectory:
 
     Fitting sees the window as [0, 1], and the values as (value − centre) / scale. ``information`` is
     what an average subject's values say about a score, which the prior on β needs; see `log_inflation`.
-    The fields after it are the model's options of the same names, checked; ``harmonics`` is the cycle's number.
+    The fields after it are the model's options of the same names, checked; ``harmonics`` is the cycle's
+    number.
     """
 
     name: str
@@ -88,8 +89,8 @@ class Trajectory:
         """Refuse subjects whom the rule of entry would have kept out."""
         if (short := np.bincount(curves.subject, curves.value != 0, len(ids)) < self.at_least).any():
             raise InputError(
-                f"at_least={self.at_least} says that every subject has so many values of {self.name!r} that are not 0, "
-                f"but ids {name_some(ids[short])} have fewer."
+                f"at_least={self.at_least} says that every subject has so many values of {self.name!r} that "
+                f"are not 0, but ids {name_some(ids[short])} have fewer."
             )
 
     def to_dict(self) -> dict[str, Any]:

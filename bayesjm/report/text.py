@@ -128,7 +128,7 @@ def _diary_terms(part: Trajectory) -> Iterator[str]:
             else f"The values at {lags} entered the linear predictor."
         )
     if part.at_least:
-        yield f"The likelihood was conditional on at least {_count(part.at_least, 'non-zero value')}, the rule of entry."
+        yield f"The likelihood was conditional on at least {_count(part.at_least, 'non-zero value')}."
 
 
 def _event(event: Event, fit: Record) -> str:

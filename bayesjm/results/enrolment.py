@@ -24,7 +24,8 @@ def share_enrolled(
     share = float(1 / np.exp(entry_logp(seen, point)).mean())
     findings: list[Finding] = [(
         IdentifiabilityWarning,
-        f"The fit implies that only {share:.1%} of those screened met the rule of entry. The mean function, the "
-        "eigenvalues and hazard ratios per SD then describe people who were hardly seen. Report η and predictions.",
+        f"The fit implies that only {share:.1%} of those screened met the rule of entry. The mean function, "
+        "the eigenvalues and hazard ratios per SD then describe people who were hardly seen. Report η and "
+        "predictions.",
     )]  # fmt: skip
     return {"share_enrolled": share}, findings if share < _FEWEST else []

@@ -1,6 +1,7 @@
 """Simulation-based calibration of NUTS, with two broken models that it must catch.
 
 python benchmarks/validation/calibration.py --out out/calibration
+python benchmarks/validation/calibration.py --out out/calibration-diaries --diaries --data-sets 60
 
 Parameters are drawn from the prior, and a cohort from them. If the sampler draws from the posterior, the
 truth's rank among its draws is uniform, for any function of the parameters and the data.
@@ -14,6 +15,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -24,6 +26,7 @@ from scipy import stats
 import bayesjm as bjm
 from bayesjm.data.formulas.design import Design
 from bayesjm.data.records import Curves, Outcomes
+from bayesjm.diary_options import DIARY_OPTIONS, with_diary_options
 from bayesjm.inference.jobs.parallel import run_tasks
 from bayesjm.inference.smoothing import to_user_units
 from bayesjm.inference.start.pilot import pilot_curves
@@ -32,8 +35,10 @@ from bayesjm.model.layout import Layout
 from bayesjm.model.observations import observe
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.listed import FAMILIES
+from bayesjm.model.parts.ordinal import Ordinal
 from bayesjm.model.quantities import log_baseline_hazard, trajectory_curve
 from bayesjm.model.scores.quadrature import marginal_logp
+from bayesjm.model.scores.shape import standard_moment
 from bayesjm.model.scores.working import fit_sites
 from bayesjm.model.splines.hazard import HazardSpline
 from bayesjm.model.structure import Event, Structure, Trajectory
@@ -49,9 +54,23 @@ PRIORS = bjm.Priors(
     eta=bjm.Prior("Normal", sigma=0.5),
     hazard_level=bjm.Prior("Normal", mu=0.3, sigma=0.5),
     hazard_rise=bjm.Prior("Normal", sigma=1),
+    memory=bjm.Prior("Normal", sigma=0.4),
+    trajectory_effect=bjm.Prior("Normal", sigma=0.5),
+    dispersion=bjm.Prior("LogNormal", mu=1, sigma=0.5),
 )
 # Subjects and times. With so few the prior matters, so a fault in it shows.
 SIZES = {"gaussian": (20, 6), "bernoulli": (30, 12)}
+SIZES |= dict.fromkeys(
+    ("ordinal", "hurdle_lognormal", "zero_inflated_poisson", "zero_inflated_negative_binomial"), (20, 8)
+)
+# The options for real diaries, with lags and periods in steps between times. All are in log time.
+DIARIES: dict[str, tuple[str, dict[str, Any]]] = {
+    "memory, covariates": ("gaussian", {"memory": [1, 2], "trajectory_covariates": "z"}),
+    "flexible": ("gaussian", {"scores": "flexible"}),
+    "memory, at_least": ("bernoulli", {"memory": [1, 3], "at_least": 1}),
+    "period": ("bernoulli", {"period": 3}),
+}
+DIARIES |= {family: (family, {}) for family in list(SIZES)[2:]}
 VISITS = np.array([0, 0.2, 0.5, 1])
 SAMPLER = {"draws": 500, "chains": 2, "target_accept": 0.95}
 N_BASIS, N_DRAWS = 8, 99
@@ -71,21 +90,37 @@ RUNS += [("gaussian", fault) for fault in FAULTS]
 START, INFORMATION, ROUGHNESS_SCALES = 0.02, {"gaussian": 6.0, "bernoulli": 2.5}, (4, 1)
 
 
-def layout(family: str, axis: str) -> tuple[Structure, bjm.JointData]:
+def layout(family: str, axis: str, options: dict[str, Any]) -> tuple[Structure, bjm.JointData]:
     """Fix the knots, units, times and covariate, which the prior must not take from simulated data."""
     size, n_times = SIZES[family]
     ids, table = np.arange(size).astype(str), pd.DataFrame({"z": np.resize([-1.0, 1.0], size)})
     time = np.tile(np.linspace(0, 1, n_times), size)
-    curves = Curves(np.repeat(np.arange(size), n_times), time, np.zeros(len(time)))
+    exposure = np.resize([0.5, 1, 2], len(time)) if family.startswith("zero") else None
+    curves = Curves(np.repeat(np.arange(size), n_times), time, np.zeros(len(time)), exposure=exposure)
     waiting = Outcomes(np.ones(size), np.full(size, np.inf), np.zeros(size))
     design = Design.from_formula("z", table, ids)
     event = Event(
         HazardSpline((0.15, 0.35, 0.6), START * (axis == "log")), 1.0, None, design, (0.0,), (1.0,), None
     )
-    structure = Structure(
-        (Trajectory("value", FAMILIES[family], (0.0, 1.0), N_BASIS, 2, 0.0, 1.0, INFORMATION[family]),), event
+    law = Ordinal(range(4)) if family == "ordinal" else FAMILIES[family]
+    blank = bjm.JointData.from_arrays(ids, {"value": replace(curves, value=curves.value + 1)}, waiting, table)
+    part = Trajectory(
+        "value",
+        law,
+        (0.0, 1.0),
+        4 if "period" in options else N_BASIS,
+        2,
+        0.0,
+        1.0,
+        INFORMATION.get(family, 4.0),
     )
-    return structure, bjm.JointData.from_arrays(ids, {"value": curves}, waiting, table)
+    steps = {
+        name: (np.array(options[name]) / (n_times - 1)).tolist()
+        for name in ("memory", "period")
+        if name in options
+    }
+    part = with_diary_options(part, blank, DIARY_OPTIONS | options | steps, own_basis=True)
+    return Structure((part,), event), blank
 
 
 def cohort(
@@ -131,7 +166,11 @@ def quantities(
         "log λ_0": log_baseline_hazard(structure, values, times)[:, 0],
     }
     found |= {f"{name}({t})": curve[:, k] for name, curve in curves.items() for k, t in enumerate(times)}
-    return found | ({"noise": values.nuisance[0][:, 0]} if values.nuisance[0].size else {})
+    if values.score_shape is not None:
+        found |= {
+            f"score moment {k}": np.abs(standard_moment(values.score_shape, k)).sum(axis=-1) for k in (3, 4)
+        }
+    return found | {f"own parameter {k}": each for k, each in enumerate(values.nuisance[0].T, 1)}
 
 
 @contextmanager
@@ -166,14 +205,20 @@ def graph(variant: str, out: Path) -> Iterator[None]:
 def ranks(family: str, variant: str, out: Path, number: int) -> dict[str, float]:
     """Simulate and fit one data set; give the truth's ranks and the sampler's diagnostics."""
     rng = np.random.default_rng([list(SIZES).index(family), number])
-    hazard = "log" if variant in FAULTS else variant
-    structure, blank = layout(family, str(rng.choice(["linear", "log"])) if hazard == "auto" else hazard)
+    hazard = variant if variant in ("auto", "linear") else "log"
+    axis = str(rng.choice(["linear", "log"])) if hazard == "auto" else hazard
+    structure, blank = layout(family, axis, DIARIES[variant][1] if variant in DIARIES else {})
     # The diagnostics behind the warnings are returned, and every data set is ranked regardless.
     quiet = warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning)
-    with fixed_layout(structure), graph(variant, out), quiet:
+    with fixed_layout(structure):
         drawn = Layout(structure, PRIORS).draw(rng, 1)
         truth, smoothing = drawn.parameters, Layout(structure).weights_in(drawn)
         data = cohort(structure, blank, truth, rng)
+    # A family may take its starts from the values, which is no part of the prior.
+    (part,) = structure.trajectories
+    if len(np.unique(values := data.curves["value"].value)) > 2 and not values.all():
+        structure = replace(structure, trajectories=(replace(part, family=part.family.fitted_to(values)),))
+    with fixed_layout(structure), graph(variant, out), quiet:
         fit = bjm.JointModel(data, family=family, n_components=2, hazard=hazard, priors=PRIORS).sample(
             **SAMPLER, random_seed=rng, cores=1, store_scores=False, log_likelihood=False, progressbar=False
         )
@@ -230,10 +275,10 @@ def draw(ranked: dict[str, pd.DataFrame]) -> Figure:
     return figure
 
 
-def main(out: Path, data_sets: int, cores: int | None) -> None:
+def main(out: Path, data_sets: int, diaries: bool, cores: int | None) -> None:
     """Run every calibration, and write ranks.csv, tests.csv and calibration.png."""
     every, ranked, tests = [], {}, []
-    for family, variant in RUNS:
+    for family, variant in [(family, name) for name, (family, _) in DIARIES.items()] if diaries else RUNS:
         title = f"{family}, {variant}"
         rows = run_tasks(
             partial(ranks, family, variant, out),
@@ -265,5 +310,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--out", type=Path, required=True, help="run again into it to resume")
     parser.add_argument("--data-sets", type=int, default=150, help="a broken model gets a tenth of them")
+    parser.add_argument("--diaries", action="store_true", help="the options and families for real diaries")
     parser.add_argument("--cores", type=int)
     main(**vars(parser.parse_args()))

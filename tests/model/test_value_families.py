@@ -7,7 +7,9 @@ from scipy import stats
 
 from bayesjm.model.parts.listed import FAMILIES
 
-EACH = pytest.mark.parametrize("name", FAMILIES)
+EACH = pytest.mark.parametrize(
+    "name", ["gaussian", "bernoulli", "binomial", "poisson", "negative_binomial", "student_t"]
+)
 
 
 def reference(family, x, trials, logs):

@@ -54,7 +54,7 @@ class ShapeSlopes:
         )
 
     def curvature(self, scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the weighted sum of the second derivatives: each component's own, and those with the couplings."""
+        """Give the weighted second derivatives: each component's own, and those with the couplings."""
         wide, across = self._wide, [np.zeros((0, self._wide.score_shape.size))]
         if wide.correlation is not None:
             coupling = coupling_from(wide.correlation, self._owner)

@@ -86,7 +86,7 @@ class Family(Plugin):
         return y
 
     def remembered(self, y: np.ndarray, trials: Array) -> np.ndarray:
-        """Give what ``memory`` multiplies for an earlier value, which must be 0 for 0; by default y / trials."""
+        """Give what ``memory`` multiplies for an earlier value, 0 for 0; by default y / trials."""
         return y / np.maximum(trials, 1)
 
     def draw_nonzero(

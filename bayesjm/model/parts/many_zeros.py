@@ -64,8 +64,8 @@ class HurdleLogNormal(Family):
     def fitted_to(self, y: np.ndarray) -> Self:
         if y.all() or len(np.unique(y)) < 3:
             raise InputError(
-                "The hurdle_lognormal family needs zeros, and amounts that differ. Without zeros, fit the amounts' "
-                "logarithms as gaussian; with one amount, use bernoulli."
+                "The hurdle_lognormal family needs zeros, and amounts that differ. Without zeros, fit the "
+                "amounts' logarithms as gaussian; with one amount, use bernoulli."
             )
         logs, fitted, (level, slope, sd) = np.log(y[y > 0]), copy(self), self.parameters
         fitted.parameters = (replace(level, start=logs.mean()), slope, replace(sd, start=logs.std()))

@@ -66,8 +66,10 @@ class Memory:
             found[0] = 0
         if (found < _FEWEST_PAIRS).any():
             raise InputError(
-                f"Hardly any values of {name!r} lie {name_some(f'{lag:g}' for lag in lags[found < _FEWEST_PAIRS])} after "
-                f"another. Lags are on the trajectory's clock, where values are typically {spacing:.4g} apart."
+                f"Hardly any values of {name!r} lie "
+                f"{name_some(f'{lag:g}' for lag in lags[found < _FEWEST_PAIRS])} after "
+                f"another. Lags are on the trajectory's clock, where values are typically {spacing:.4g} "
+                "apart."
             )
         return memory
 
@@ -110,7 +112,8 @@ class Memory:
     def earlier(self, curves: Curves, sources: np.ndarray, remembered: np.ndarray) -> np.ndarray:
         """Give, by lag and value, what the coefficients multiply.
 
-        Before the diary begins that is 0. In a gap it is the subject's average so far, for a linear predictor.
+        Before the diary begins that is 0. In a gap it is the subject's average so far, for a linear
+        predictor.
         """
         own, first = np.arange(len(remembered)), first_of_subject(curves)
         before = np.cumsum(remembered) - remembered

@@ -28,7 +28,8 @@ class Ordinal(Family):
         self.levels = [float(level) for level in levels]
         if len(self.levels) > _MOST_LEVELS or not (np.diff(self.levels) > 0).all():
             raise InputError(
-                f"The ordinal family takes up to {_MOST_LEVELS} categories in rising order, not {len(self.levels)}. "
+                f"The ordinal family takes up to {_MOST_LEVELS} categories in rising order, not "
+                f"{len(self.levels)}. "
                 "Merge them, or use gaussian."
             )
         self.needs = (

@@ -139,7 +139,7 @@ class Coupling(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class Shape(Block):
-    """The coefficients of each of ``size`` scores' law, end to end. The penalty draws it towards the normal."""
+    """The terms of each of ``size`` scores' law, end to end. The penalty draws it towards the normal."""
 
     size: int
     names: list[str] = field(repr=False)

@@ -1,8 +1,9 @@
 """A law for a score of mean 0 and variance 1 that can be skewed, or have two or three modes.
 
-Some rising spline h, with h(0) = 0, takes u to a standard normal, so u has the density φ(h(u)) h'(u); the score is
-u standardised. The slope h' is a quadratic spline whose log coefficients follow a random walk and add up to 0. A
-dip in it parts two groups, and a trend skews the law. It is constant beyond the knots, so the tails stay normal.
+Some rising spline h, with h(0) = 0, takes u to a standard normal, so u has the density φ(h(u)) h'(u); the
+score is u standardised. The slope h' is a quadratic spline whose log coefficients follow a random walk and
+add up to 0. A dip in it parts two groups, and a trend skews the law. It is constant beyond the knots, so the
+tails stay normal.
 
 A ``shape`` holds that walk's cosine terms, each in its prior's standard deviations, along its last axis.
 """

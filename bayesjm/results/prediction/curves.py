@@ -158,8 +158,9 @@ def predict_trajectory(
     times : array_like, optional
         Within the window; by default an even grid.
     scale : {"response", "link"}
-        The expected value, per trial or unit of exposure; or the latent curve X(t), with any covariates' shift.
-        Where earlier values enter the predictor, the expected value is that after zeros, with a warning.
+        The expected value, per trial or unit of exposure; or the latent curve X(t), with any covariates'
+        shift. Where earlier values enter the predictor, the expected value is that after zeros, with a
+        warning.
 
     Returns
     -------
@@ -176,7 +177,8 @@ def predict_trajectory(
         raise unknown_name("scale", scale, ("response", "link"))
     if scale == "response" and part.memory and not part.memory.in_noise:
         warnings.warn(
-            "With memory, these are the values expected after zeros at every lag. After use, each lag adds its "
+            "With memory, these are the values expected after zeros at every lag. After use, each lag adds "
+            "its "
             'coefficient to the latent curve, which scale="link" gives.',
             BayesjmWarning,
             stacklevel=2,

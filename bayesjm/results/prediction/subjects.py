@@ -57,8 +57,8 @@ def read_subjects(
             exposed = fit.data.curves[part.name].exposure is not None
             if exposed != (curves[part.name].exposure is not None):
                 raise InputError(
-                    f"{part.name!r} was fitted {'with' if exposed else 'without'} an exposure, so its curve is in "
-                    "other units than these data. Read them with the same option exposure."
+                    f"{part.name!r} was fitted {'with' if exposed else 'without'} an exposure, so its curve "
+                    "is in other units than these data. Read them with the same option exposure."
                 )
     data = copy.copy(data)
     data.curves = curves
