@@ -354,7 +354,7 @@ def _noise_rows(
     return (
         design[distinct[0]],
         row.ravel(),
-        NoiseLags(basis, np.ascontiguousarray(distinct[1:] >= 0) * 1.0, exponent),
+        NoiseLags(basis, np.ascontiguousarray(memory.presence(distinct[1:], exponent)), exponent),
     )
 
 

@@ -116,7 +116,9 @@ class Diaries:
         family, memory = self.part.family, self.part.memory
         assert memory is not None
         weights, sd = memory.noise_weights(
-            nuisance[:, len(family.parameters) :], self._sources >= 0, self._exponents
+            nuisance[:, len(family.parameters) :],
+            memory.presence(self._sources, self._exponents),
+            self._exponents,
         )
         innovation = family.draw(rng, 0 * x, 1.0, family.own_values(nuisance, 1))
         noise = sd * innovation

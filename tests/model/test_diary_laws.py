@@ -138,11 +138,7 @@ def test_one_lag_of_noise_is_the_stationary_process_whatever_the_gaps(irregular)
     assert Layout(model._structure).rows(parameters)["memory[1]"].values == pytest.approx(phi)
     for i, found in enumerate(trajectory_logp(observed(model).curves[0], parameters, 0, scores)):
         gaps = np.abs(np.subtract.outer(times[i], times[i]))
-        # A negative coefficient gives each step its sign, however long the step is.
-        steps = np.abs(np.subtract.outer(range(8), range(8)))
-        covariance = (
-            0.49 / (1 - phi**2) * abs(phi) ** gaps * np.sign(phi) ** (gaps if not irregular else steps)
-        )
+        covariance = 0.49 / (1 - phi**2) * phi**gaps
         mean = curve_of(model, parameters, times[i], scores[0, i]) + 0.4 * (2 * (i % 2) - 1)
         assert found == pytest.approx(
             stats.multivariate_normal(mean, covariance).logpdf((values[i] - part.centre) / part.scale)

@@ -105,6 +105,12 @@ class Memory:
         since = (curves.time - curves.time[sources[0]]) / self.lags[0]
         return np.where((sources[0] >= 0) & self.bridges, since, 1.0)
 
+    def presence(self, sources: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+        """Give 1 where a lag has a source and 0 where not; −1 if that is an even number of lags back."""
+        present = (sources >= 0) * 1.0
+        present[0, exponents.round() % 2 == 0] = -1
+        return present
+
     def within_diary(self, curves: Curves) -> np.ndarray:
         """Mark, by lag and value, where t − lag comes after the subject's first time."""
         return curves.time - np.array(self.lags)[:, None] > curves.time[first_of_subject(curves)]
@@ -131,7 +137,7 @@ class Memory:
         weights, variance = [], 1.0
         for k in range(len(self.lags)):
             own = full[..., k, None]
-            weight = own * present[k]
+            weight = xp.where(present[k] < 0, xp.abs(own), own * present[k])
             if self.bridges and not k:
                 weight = weight * xp.exp((exponent - 1) / 2 * xp.log(own * own + 1e-30))
             weights.append(weight)
