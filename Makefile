@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # The install compiles nothing, so without bytecode every start would parse PyMC and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs notebooks install
+.PHONY: demo test quick lint docs notebooks install
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed-examples
@@ -14,6 +14,11 @@ demo: $(VENV)/.installed-examples
 
 test: install
 	"$(BIN)/python" -m pytest -n 2 --dist loadgroup $(PYTEST_ARGS)
+
+QUICK := tests/data tests/prediction/test_predictions.py tests/test_simulation.py tests/test_structure.py \
+	$(addprefix tests/model/test_,diary_laws.py hazard_integral.py subject_likelihood.py value_families.py)
+quick: install
+	"$(BIN)/python" -m pytest -n 2 $(QUICK)
 
 lint: install
 	"$(BIN)/ruff" check .

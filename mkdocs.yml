@@ -18,6 +18,7 @@ nav:
       - Monte Carlo EM: mcem.md
       - Prediction: prediction.md
       - Checking a model: checks.md
+      - Real diaries: diaries.md
       - Other designs: designs.md
       - The PyMC graph: graph.md
       - Your own family or effect: extending.md
