@@ -45,7 +45,7 @@ def choose_components(structure: Structure, automatic: tuple[bool, ...], data: J
 
 
 def _add_components(part: Trajectory, data: JointData) -> tuple[list[dict[str, Any]], int, str]:
-    alone, rows = Structure((part,), None), list[dict[str, Any]]()
+    alone, rows = Structure((replace(part, flexible=False),), None), list[dict[str, Any]]()
     observations = observe(alone, data)
     most = min(_MOST_COMPONENTS, part.n_basis - 1, data.n_subjects - 1)
     for count in range(1, most + 1):
