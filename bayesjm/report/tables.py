@@ -172,7 +172,7 @@ def details(fit: Record) -> list[TextTable]:
         if name in fit.tables:
             found = fit.tables[name]
             found = found[~found["converged"]] if name == "bootstrap" else found
-            found = found.round(3).astype(object).fillna("") if name == "screening" else found
+            found = found.round(3).astype(object).mask(found.isna(), "") if name == "screening" else found
             rows = [Row([_cell(cell) for cell in row]) for row in found.itertuples(index=False)]
             tables.append(TextTable(title, [str(column) for column in found], rows, words=()))
     return [
