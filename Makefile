@@ -6,14 +6,17 @@ BIN := $(VENV)/bin
 # The install compiles nothing, so without bytecode every start would parse PyMC and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick lint docs notebooks install
+.PHONY: demo test slow quick lint docs notebooks install
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed-examples
 	"$(BIN)/bayesjm" demo --out "$(OUT)"
 
 test: install
-	"$(BIN)/python" -m pytest -n 2 --dist loadgroup $(PYTEST_ARGS)
+	"$(BIN)/python" -m pytest -n 2 --dist loadgroup -m "not slow" $(PYTEST_ARGS)
+
+slow: install
+	"$(BIN)/python" -m pytest -n 2 -m slow
 
 QUICK := tests/data tests/prediction/test_predictions.py tests/test_simulation.py tests/test_structure.py \
 	$(addprefix tests/model/test_,diary_laws.py hazard_integral.py subject_likelihood.py value_families.py)

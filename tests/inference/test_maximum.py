@@ -128,6 +128,7 @@ def test_mcem_agrees_with_nuts_and_two_stage_is_attenuated(quietly):
     assert (stages.estimate[:2] < em.estimate[:2] - 2 * em.se[:2]).all()
 
 
+@pytest.mark.slow
 def test_mcem_and_laplace_agree_with_nuts_on_the_cocaine_trials(public_data, quietly):
     data = bjm.JointData(
         *(public_data / "ctn_cocaine" / f"{name}.csv" for name in ("trajectories", "subjects"))

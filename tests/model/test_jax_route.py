@@ -4,6 +4,7 @@ from arviz_stats import ess
 from study_designs import model_of, quietly, simulated
 
 
+@pytest.mark.slow
 def test_the_graph_mixes_under_pymcs_own_sampling_and_gives_the_fits_posterior():
     pytest.importorskip("numpyro")
     model = model_of("gaussian", simulated("gaussian", n_subjects=30))
