@@ -1,6 +1,6 @@
 """Time today's code beside an earlier commit, in one run, and print the ratios.
 
-python benchmarks/beside_release.py            # beside fd32f09; about 4 minutes, on a quiet machine
+python benchmarks/beside_release.py            # beside fd32f09; under 10 minutes, on a quiet machine
 python benchmarks/beside_release.py --quick    # only shows that the command works
 
 The two take turns in processes of their own, on one core and the same data, each with its own caches.
