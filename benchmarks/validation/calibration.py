@@ -140,7 +140,7 @@ def cohort(
 
 
 def quantities(
-    structure: Structure, data: bjm.JointData, near: Parameters, values: Parameters
+    structure: Structure, data: bjm.JointData, pilot: np.ndarray, near: Parameters, values: Parameters
 ) -> dict[str, np.ndarray]:
     """Give functions of a row of parameter values that ignore the components' signs and order."""
     times = np.array([0.25, 0.75])
@@ -157,7 +157,6 @@ def quantities(
         "η": values.eta[:, 0],
     }
     # The sampler's coordinates are centred on the pilot, so a fault in them shows in the angle to it.
-    pilot = pilot_curves(structure, observations).parameters.eigenvectors[0]
     cosines = np.abs(pilot.T @ values.eigenvectors[0]).max(axis=-1)
     found |= {f"nearness to pilot ψ_{k}": each for k, each in enumerate(cosines.T, 1)}
     curves = {
@@ -224,8 +223,10 @@ def ranks(family: str, variant: str, out: Path, number: int) -> dict[str, float]
         )
     shape = fit.fitted.draws.eigenvalue.shape[:2]
     kept = np.unravel_index(np.arange(N_DRAWS) * np.prod(shape) // N_DRAWS, shape)
-    true = quantities(structure, data, truth[0], truth) | to_user_units(structure, smoothing)
-    found = quantities(fit.fitted.structure, data, fit.fitted.point, fit.fitted.draws[kept])
+    # One pilot serves both: a fit's own structure lacks the family's starts, and would give another.
+    pilot = pilot_curves(structure, observe(structure, data)).parameters.eigenvectors[0]
+    true = quantities(structure, data, pilot, truth[0], truth) | to_user_units(structure, smoothing)
+    found = quantities(fit.fitted.structure, data, pilot, fit.fitted.point, fit.fitted.draws[kept])
     # σ_b has no common meaning on the two axes.
     smoothed = [name for name in fit.smoothing if hazard != "auto" or name != "hazard_variance"]
     found |= {name: fit.idata["posterior"][name].to_numpy()[kept] for name in smoothed}
