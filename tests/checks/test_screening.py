@@ -84,6 +84,16 @@ def test_a_lag_that_memory_lacks_is_named_alone():
     assert re.fullmatch("adding 7 to the lags", *remedies(table, family="bernoulli", memory=1))
 
 
+def test_a_wave_in_sparse_curves_asks_for_more_splines():
+    rng, time = np.random.default_rng(1), np.linspace(0, 20, 8)
+    values = np.sin(3 * np.pi * time / 20) + rng.normal(size=(400, 1)) + 0.7 * rng.normal(size=(400, 8))
+    table = pd.DataFrame(
+        {"id": np.repeat(range(400), 8), "time": np.tile(time, 400), "value": values.ravel()}
+    )
+    assert remedies(table) == ["a larger n_basis"]
+    assert not remedies(table, n_basis=8)
+
+
 def test_lags_and_periods_are_on_the_clock_of_the_data():
     table = diaries(2, lags=[1], ripple=0.3)
     assert remedies(table.assign(time=table["time"] * 24)) == ["memory=24", "period=168"]

@@ -85,8 +85,12 @@ def _on_time(part: Trajectory, curves: Curves, found: dict[str, Result]) -> Iter
             f"make its interval too narrow. Try {remedy}.{also}",
         )
     if each := found.get("cycle"):
-        remedy = MORE_SPLINES if part.period else f"period={each.at:.6g}"
-        also = f" If no such cycle is plausible, try {MORE_SPLINES}." * (remedy != MORE_SPLINES)
+        # Sparse curves get few splines, and what those leave of a smooth mean looks like a wave.
+        sparse = len(curves.time) / len(np.unique(curves.subject)) < 3 * np.ptp(part.window) / each.at
+        cyclic = f"period={each.at:.6g}"
+        remedy = MORE_SPLINES if part.period or sparse else cyclic
+        other = f" If such a cycle is plausible, try {cyclic}." * (not part.period)
+        also = f" If no such cycle is plausible, try {MORE_SPLINES}." if remedy == cyclic else other
         yield Advice(
             [each.test],
             remedy,
