@@ -10,6 +10,7 @@ from lifelines import CoxPHFitter
 from study_designs import quietly
 
 import bayesjm as bjm
+from bayesjm.inference.mcem.two_stage import _shrinkage_findings
 from bayesjm.results.accuracy.turnbull import turnbull
 
 LEAN = {"store_scores": False, "log_likelihood": False}
@@ -227,3 +228,8 @@ def test_a_marker_measured_at_few_times_converges_at_once(times, count):
     beta = row(fit, "beta[1]")
     assert abs(beta.estimate - 0.6 / np.sqrt(6)) < 3 * beta.se < 0.15
     assert quietly(model_of(*cohort(400, times=times), n_components=count).mcem, **LEAN).converged
+
+
+@pytest.mark.parametrize(("unseen", "largest", "warns"), [(0.2, 5, True), (0.2, 1, False), (0.05, 5, False)])
+def test_two_stages_warn_of_poorly_measured_scores_however_small_the_effect_looks(unseen, largest, warns):
+    assert bool(_shrinkage_findings(unseen, 0.47, largest)) == warns

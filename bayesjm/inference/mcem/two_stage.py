@@ -25,6 +25,7 @@ _MOST_RAW_TIMES = 400
 _RAW_WEIGHT = 1e-7
 # The estimate of the bias is low by up to a half, and one standard error takes 95% coverage to 83%.
 _LARGEST_BIAS = 0.5
+_LARGEST_UNSEEN = 0.25
 
 
 def by_two_stages(structure: Structure, data: JointData, search: Search) -> Maximum:
@@ -151,6 +152,7 @@ def _with_event(
     unseen = (normal.standardise(point.beta[:, None]) ** 2).sum(axis=0)
     errors = np.linalg.norm(state.root()[state.tangent.free["eta"]], axis=1)
     largest = np.abs(state.parameters.eta / errors).max(initial=0)
+    shrinkage = _shrinkage_findings(float(unseen.mean()), float(point.beta**2 @ point.eigenvalue), largest)
     info = {
         key: value
         for key, value in (first.info | second.info).items()
@@ -162,17 +164,24 @@ def _with_event(
         first.weights | second.weights,
         first.size + second.size,
         lambda z: joined(first.moved(z[..., : first.size]), second.moved(z[..., first.size :])),
-        first.problems + second.problems + _shrinkage_findings(float(unseen.mean()), float(largest)),
+        first.problems + second.problems + shrinkage,
         first.tables | {f"hazard_{name}": table for name, table in second.tables.items()},
         info | {"absorbed_variance": float(np.quantile(unseen, 0.95))},
     )
 
 
-def _shrinkage_findings(unseen: float, largest: float) -> list[Finding]:
-    """Warn if ignoring this variance of ξ'β biases an effect ``largest`` standard errors from 0."""
+def _shrinkage_findings(unseen: float, total: float, largest: float) -> list[Finding]:
+    """Warn if ignoring this part of ξ'β's variance biases an effect ``largest`` standard errors from 0."""
     remains = np.sqrt(max(1 - unseen / EVENT_VARIANCE, 0.1))
     if (bias := largest * (1 / remains - 1)) < _LARGEST_BIAS:
-        return []
+        # That bound uses the shrunken β, so it says little where the scores are poorly measured.
+        if largest < 2 or unseen <= _LARGEST_UNSEEN * total:
+            return []
+        return [(
+            IdentifiabilityWarning,
+            f"Taking the scores as known ignores {unseen / total:.0%} of the variance of their effect, which "
+            "the trajectories do not show. β and η may be far larger than they seem. Use NUTS or MCEM.",
+        )]  # fmt: skip
     return [(
         IdentifiabilityWarning,
         f"Taking the scores as known shrinks β and η here by {1 - remains:.0%} or more, which is at "
