@@ -21,6 +21,7 @@ _HOMES = {
     "Prior": "model.priors",
     "Priors": "model.priors",
     "Fit": "results.fit",
+    "Names": "results.names",
     "load": "results.fit",
     "compare": "results.comparison",
     "cross_validate": "cross_validation",

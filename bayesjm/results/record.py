@@ -2,8 +2,8 @@
 
 import json
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from bayesjm.model.priors import Priors
 from bayesjm.model.structure import Structure
 from bayesjm.results import tree
 from bayesjm.results.convergence import all_diagnostics
+from bayesjm.results.names import Names
 from bayesjm.results.saving.storage import write_tree
 from bayesjm.results.summary import posterior_summary, tail_probabilities, wald_summary
 
@@ -80,6 +81,20 @@ class Record:
     def data(self) -> JointData:
         """The data that were fitted."""
         return tree.read_data(self.idata, self.fitted.structure, self._stored["data_options"])
+
+    @property
+    def names(self) -> Names:
+        """What figures and reports call the study, the marker, the event and the unit of time.
+
+        Assign a `Names`, or a dict with its keys. They are saved with the fit.
+        """
+        return Names.of(self._stored.get("names"))
+
+    @names.setter
+    def names(self, names: Names | Mapping[str, str | None] | None) -> None:
+        self._stored["names"] = asdict(Names.of(names))
+        stored = json.loads(self.idata.attrs["specification"]) | {"names": self._stored["names"]}
+        self.idata.attrs["specification"] = json.dumps(stored)
 
     @property
     def priors(self) -> Priors:

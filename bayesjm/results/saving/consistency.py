@@ -22,6 +22,7 @@ from bayesjm.model.priors import Priors
 from bayesjm.model.selection import MOST_NEEDED
 from bayesjm.model.splines.cycle import MOST_CYCLES, MOST_HARMONICS
 from bayesjm.model.structure import Event, Structure, Trajectory
+from bayesjm.results.names import Names
 from bayesjm.results.tree import SAMPLE, read_data, read_table_group
 
 _MOST_PARAMETERS = 20_000
@@ -42,6 +43,7 @@ def check_tree(tree: xr.DataTree, parts: Sequence[Any] = ()) -> Structure:
         "its findings are not pairs of texts",
     )
     Priors.from_dict(stored["priors"])
+    Names.of(stored.get("names"))
     structure = Structure.from_dict(stored["structure"], parts)
     _check_structure(structure)
     _check_draws(tree, structure, stored["standard_errors"])
