@@ -209,5 +209,9 @@ class _Job:
             a for record in (self.data.outcomes, *self.data.curves.values()) for a in vars(record).values()
         ]
         for array in (self.fold, self.times, *arrays):
-            digest.update(b"" if array is None else array.tobytes())
+            digest.update(
+                b""
+                if array is None
+                else array.astype(str if array.dtype == object else array.dtype).tobytes()
+            )
         return digest.hexdigest()

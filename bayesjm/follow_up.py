@@ -43,7 +43,7 @@ def without_far_times(data: JointData, knots: object) -> tuple[JointData, str]:
         skip_file_prefixes=(__file__.removesuffix("follow_up.py"),),
     )
     left, entry = np.minimum(outcomes.left, end), np.minimum(outcomes.entry, end)
-    ended = Outcomes(left, np.where(far, np.inf, outcomes.right), entry)
+    ended = outcomes.with_times(left, np.where(far, np.inf, outcomes.right), entry)
     return JointData.from_arrays(data.ids, data.curves, ended, data.table, data.options), done
 
 

@@ -158,6 +158,9 @@ def _outcome_lines(outcomes: dict[str, Any] | None) -> list[str]:
     kinds = ("exact", "interval_censored", "left_censored", "right_censored")
     lines = ["Outcomes: " + ", ".join(f"{outcomes[kind]:,} {kind.replace('_', '-')}" for kind in kinds)]
     lines.append(f"  times {_span(outcomes['time_range'])}")
+    if "causes" in outcomes:
+        counts = [*outcomes["causes"].items(), ("not recorded", outcomes["unknown_cause"])]
+        lines.append("  causes: " + ", ".join(f"{name} ({n:,})" for name, n in counts if n))
     if outcomes["delayed_entry"]:
         lines.append(f"  entered late: {outcomes['delayed_entry']:,}")
     if outcomes["most_tied_exact"] > max(2, outcomes["exact"] // 20):

@@ -80,6 +80,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "event": _flag("COLUMN", "1 means an event, 0 right-censored"),
         "censored": _flag("COLUMN", "1 means right-censored, 0 an event"),
         "entry": _flag("COLUMN", "when each subject came under observation"),
+        "cause": _flag("COLUMN", "each event's cause; empty if censored or unknown"),
         "outcomes": _switch("whether to read outcome columns at all"),
     },
     "clocks and preparation": {
@@ -274,6 +275,8 @@ def _write_tables(options: dict[str, Any], out: Path) -> int:
     print(f"Wrote {', '.join(tables)} in {out}, with {data.n_subjects:,} subjects.", file=sys.stderr)
     if "entry" in subjects:
         print("Some subjects entered late: read these tables with --entry entry.", file=sys.stderr)
+    if data.causes:
+        print("Read these tables with --cause cause.", file=sys.stderr)
     for size in ("trials", "exposure"):
         if any(getattr(curves, size) is not None for curves in data.curves.values()):
             print(f"Read these tables with --{size} {size}.", file=sys.stderr)

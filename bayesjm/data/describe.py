@@ -73,7 +73,15 @@ def _outcomes(outcomes: Outcomes) -> dict[str, Any]:
         "delayed_entry": int((outcomes.entry > 0).sum()),
         "time_range": _range(np.concatenate([left, right])),
         "most_tied_exact": int(np.unique(left[exact], return_counts=True)[1].max(initial=0)),
-    }
+    } | _causes(outcomes)
+
+
+def _causes(outcomes: Outcomes) -> dict[str, Any]:
+    if outcomes.cause is None:
+        return {}
+    seen = outcomes.cause[np.isfinite(outcomes.right)]
+    counts = {name: int((seen == name).sum()) for name in outcomes.causes}
+    return {"causes": counts, "unknown_cause": int((seen == "").sum())}
 
 
 def _covariate(column: pd.Series) -> dict[str, Any]:
@@ -99,7 +107,9 @@ def _fingerprint(reading: Reading) -> str:
     digest = hashlib.sha256("\n".join(ids[order]).encode(errors="replace"))
     for record in (*ordered.curves.values(), ordered.outcomes):
         for array in vars(record).values() if record else ():
-            if array is not None:
+            if array is not None and array.dtype == object:
+                digest.update("\n".join(array).encode(errors="replace"))
+            elif array is not None:
                 with np.errstate(over="ignore"):
                     digest.update((array + 0.0).astype("<f4").tobytes())
     return digest.hexdigest()[:16]

@@ -12,7 +12,7 @@ from bayesjm.data.describe import describe
 from bayesjm.data.landmark import count_left_out
 from bayesjm.data.records import Curves, Outcomes
 from bayesjm.data.tables.combining import Reading, Trajectories, at_landmark, check_enough, read_data
-from bayesjm.errors import DataWarning, InputError
+from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.files.options import Missing, Options
 from bayesjm.files.reading import Source
 
@@ -48,12 +48,16 @@ class JointData:
         The event lies in (left, right]. Equal bounds are an exact time; an empty or infinite `right` is
         right-censoring at `left`; an empty `left` is left-censoring.
     event_time : str, optional
-        One time column in place of the bounds. It needs `event` or `censored`.
+        One time column in place of the bounds. It needs `event`, `censored` or `cause`.
     event, censored : str, optional
         A status column in which 1 means an event, or one in which 1 means right-censored. A subject with
         no event is right-censored at `left`, whatever `right` is.
     entry : str, optional
         When each subject came under observation, on the event clock.
+    cause : str, optional
+        The column that names each event's cause. It is empty for an event of unknown cause, and for the
+        censored, who may instead share one value of their own, such as 0. With `event_time` and no status
+        column, an empty cell, 0, ``none`` or ``censored`` means right-censored.
     outcomes : bool
         False for subjects whose outcome is to be predicted: outcome columns are then not read.
     wide : bool †, optional
@@ -98,7 +102,7 @@ class JointData:
     curves : dict of Curves
         By name. A single trajectory is named after its value column.
     outcomes : Outcomes or None
-        Each subject's event interval and entry time.
+        Each subject's event interval, entry time and cause.
     table : DataFrame
         The subjects' other columns; row i belongs to ``ids[i]``.
     options : dict
@@ -138,6 +142,7 @@ class JointData:
         event: str | None = None,
         censored: str | None = None,
         entry: str | None = None,
+        cause: str | None = None,
         outcomes: bool = True,
         wide: ByName[bool] | None = None,
         wide_times: dict[str, float] | None = None,
@@ -193,6 +198,11 @@ class JointData:
         return len(self.ids)
 
     @property
+    def causes(self) -> tuple[str, ...]:
+        """The distinct names of the events' causes, sorted; none without the option `cause`."""
+        return () if self.outcomes is None else self.outcomes.causes
+
+    @property
     def left_out(self) -> dict[str, list[str]]:
         """The ids that a landmark left out, by reason."""
         return self._notes.get("left_out", {})
@@ -225,14 +235,14 @@ class JointData:
         return describe(self._reading())
 
     def to_frames(self) -> tuple[pd.DataFrame | dict[str, pd.DataFrame] | None, pd.DataFrame]:
-        """Return tidy tables, which `JointData` reads back given only `trials`, `exposure` and `entry`.
+        """Return tidy tables, which `JointData` reads back given `trials`, `exposure`, `entry` and `cause`.
 
         Returns
         -------
         trajectories : DataFrame, dict of them, or None
             ``id, time, value`` and, if present, ``trials`` and ``exposure``. A dict for several trajectories.
         subjects : DataFrame
-            ``id, left, right``, ``entry`` if anyone entered late, and the covariates.
+            ``id, left, right``, ``entry`` if anyone entered late, ``cause`` if read, and the covariates.
         """
         frames = {}
         for name, curves in self.curves.items():
@@ -240,7 +250,10 @@ class JointData:
             frames[name] = pd.DataFrame({"id": self.ids[arrays.pop("subject")], **arrays})
         first = {"id": self.ids}
         if self.outcomes is not None:
-            first |= {key: t for key, t in vars(self.outcomes).items() if key != "entry" or t.any()}
+            left, right, entry = self.outcomes.times
+            first |= {"left": left, "right": right} | ({"entry": entry} if entry.any() else {})
+            if self.outcomes.cause is not None:
+                first["cause"] = self.outcomes.cause
         if clash := first.keys() & set(self.table):
             raise InputError(
                 f"Rename the covariate {min(clash)!r}: the tidy table has such a column of its own."
@@ -255,6 +268,8 @@ class JointData:
             parts.append(f"{name}: {len(curves.time)} observations" + (f", {blanks} blank" if blanks else ""))
         if self.outcomes is not None:
             parts.append(f"events: {np.isfinite(self.outcomes.right).sum()}")
+        if self.causes:
+            parts.append(f"causes: {name_some(self.causes)}")
         return f"<JointData: {'; '.join(parts)}>"
 
     def _hold(self, reading: Reading, options: dict[str, Any]) -> None:

@@ -24,7 +24,7 @@ def left_out(outcomes: Outcomes, landmark: float, *, keep_straddling: bool) -> n
 
 def restart_clock(outcomes: Outcomes, landmark: float) -> Outcomes:
     """Count event times from the landmark."""
-    return Outcomes(*(np.maximum(times - landmark, 0.0) for times in vars(outcomes).values()))
+    return outcomes.with_times(*(np.maximum(times - landmark, 0.0) for times in outcomes.times))
 
 
 def up_to(curves: Curves, landmark: float) -> Curves:

@@ -68,6 +68,7 @@ class Options:
     event: str | None = None
     censored: str | None = None
     entry: str | None = None
+    cause: str | None = None
     wide: Any = None
     wide_times: dict[str, float] | None = None
     origin: Any = None
@@ -99,7 +100,7 @@ class Options:
         options = cls(**plain)
         if options.event and options.censored:
             raise InputError("Name either event (1 means an event) or censored (1 means none), not both.")
-        if options.event_time and not (options.event or options.censored):
+        if options.event_time and not (options.event or options.censored or options.cause):
             raise InputError(
                 "With event_time, name the status column as event (1 means an event) or as censored "
                 "(1 means right-censored)."

@@ -140,7 +140,7 @@ def _check_subjects(a: str, b: str, first: JointData, second: JointData) -> None
         if name in second.curves
     }
     if first.outcomes and second.outcomes:
-        agree["outcomes"] = _close(*(np.stack([*vars(each.outcomes).values()]) for each in (first, second)))
+        agree["outcomes"] = _close(np.stack(first.outcomes.times), np.stack(second.outcomes.times))
     differing = " and the ".join(what for what, same in agree.items() if not same)
     # Cohorts numbered from 1 share their ids, so something that was measured has to agree as well.
     same_values = any(_close(x.value, y.value) for x in first.curves.values() for y in second.curves.values())

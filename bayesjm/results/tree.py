@@ -98,6 +98,10 @@ def data_groups(structure: Structure, data: JointData) -> dict[str, xr.Dataset]:
     if data.outcomes is not None:
         observed = {"left": ("subject", data.outcomes.left), "right": ("subject", data.outcomes.right)}
         constant = {"entry": ("subject", data.outcomes.entry)}
+        if data.outcomes.cause is not None:
+            names = ["", *data.causes]
+            codes = pd.Index(names, dtype=object).get_indexer(pd.Index(data.outcomes.cause, dtype=object))
+            constant["event_cause"] = ("subject", codes, {"names": json.dumps(names)})
     for i, part in enumerate(structure.trajectories):
         curves, end = data.curves[part.name], structure.suffix(i)
         observed[f"value{end}"] = (f"observation{end}", curves.value)
@@ -128,6 +132,9 @@ def read_data(tree: xr.DataTree, structure: Structure, options: dict[str, Any]) 
         )
         trials, exposure = (stored.get(name + structure.suffix(i)) for name in ("trials", "exposure"))
         curves[part.name] = Curves(subject, time, value, trials, exposure)
-    outcomes = Outcomes(stored["left"], stored["right"], stored["entry"]) if "left" in stored else None
+    cause = None
+    if "event_cause" in stored:
+        cause = labels(json.loads(groups[1]["event_cause"].attrs["names"]))[stored["event_cause"]]
+    outcomes = Outcomes(stored["left"], stored["right"], stored["entry"], cause) if "left" in stored else None
     ids = labels(groups[0]["subject"].to_numpy())
     return JointData.from_arrays(ids, curves, outcomes, read_table_group(groups[1], len(ids)), options)

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesjm.data import landmark
 from bayesjm.data.ids import match_ids, refuse_repeats, refuse_totals, unmatched
 from bayesjm.data.records import Curves, Outcomes
-from bayesjm.data.tables.outcomes import outcome_columns, read_event_free_times, read_outcomes
+from bayesjm.data.tables.outcomes import NOT_TIMES, outcome_columns, read_event_free_times, read_outcomes
 from bayesjm.data.tables.problems import Problems
 from bayesjm.data.tables.repeated import changing, one_row_each
 from bayesjm.data.tables.spellings import review_levels
@@ -42,7 +42,7 @@ class Reading:
 
     def take(self, index: np.ndarray) -> "Reading":
         """Return the subjects at these positions, which may repeat."""
-        outcomes = self.outcomes and Outcomes(*(times[index] for times in vars(self.outcomes).values()))
+        outcomes = self.outcomes and self.outcomes.of(index)
         curves = {name: _take_curves(c, index, len(self.ids)) for name, c in self.curves.items()}
         table = self.table.iloc[index].reset_index(drop=True)
         return Reading(self.ids[index], curves, outcomes, table, self.notes, self.problems)
@@ -192,7 +192,7 @@ def _column_names(longs: list[_Long], people: Table | None, options: Options) ->
 
 def _event_time_columns(people: Table) -> list[str]:
     named = outcome_columns(people.options)
-    times = [name for option, name in named.items() if option not in ("event", "censored")]
+    times = [name for option, name in named.items() if option not in NOT_TIMES]
     return [column for name in times if (column := people.find(name)) is not None]
 
 

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bayesjm.data.records import Outcomes
+from bayesjm.data.tables.causes import causes_of_events, events_from_causes, read_causes
 from bayesjm.data.tables.problems import Problems
 from bayesjm.errors import InputError, name_some
+from bayesjm.files.columns import column_key
 from bayesjm.files.dates import looks_like_serials
 from bayesjm.files.options import Options
 from bayesjm.files.table import Table
 
+NOT_TIMES = ("event", "censored", "cause")
 _ADVICE = (
     "Name the event's bounds with the options left and right, or its time with event_time; for subjects "
     "whose outcome is unknown, set outcomes to false (--no-outcomes)."
@@ -21,7 +24,9 @@ _ADVICE = (
 def outcome_columns(options: Options) -> dict[str, str]:
     """Return the columns that hold the outcome, by option."""
     times = ["event_time"] if options.event_time else ["left", "right"]
-    named = {option: getattr(options, option) for option in [*times, "entry", "event", "censored"]}
+    named = {option: getattr(options, option) for option in [*times, "entry", *NOT_TIMES]}
+    if options.event and options.cause and column_key(options.event) == column_key(options.cause):
+        del named["event"]  # one column of 0, 1, 2, ... is both the status and the cause
     return {option: column for option, column in named.items() if column}
 
 
@@ -34,12 +39,14 @@ def read_outcomes(
     for option, name in wanted.items():
         with problems.collect():
             columns[option] = table.require(name, _ADVICE if option in ("left", "right") else "")
-    times = {option: name for option, name in columns.items() if option not in ("event", "censored")}
+    times = {option: name for option, name in columns.items() if option not in NOT_TIMES}
     with problems.collect():
         start = _clock_start(table, list(times.values()), ids, origin_dates)
         for option, name in columns.items():
             with problems.collect():
-                if option not in times:
+                if option == "cause":
+                    read[option] = read_causes(table, name)
+                elif option not in times:
                     read[option] = table.flags(name)
                 else:
                     read[option] = table.numbers(name) if start is None else table.dates(name) - start
@@ -61,6 +68,9 @@ def read_outcomes(
         )
     unknown = np.isnan(left) & ~np.isfinite(right)
     refuse(unknown, "The event time is missing" if "event_time" in read else "Both bounds are missing")
+    if ("event_time" in read or table.options.event) and not read.keys() & {"event", "censored"}:
+        read["event"] = events_from_causes(read["cause"], table, columns["cause"])
+        read["cause"] = np.where(read["event"], read["cause"], "")
     if "event" in read or "censored" in read:
         happened = read["event"] if "event" in read else ~read["censored"]
         open_ended = happened & np.isfinite(left) & ~np.isfinite(right)
@@ -76,7 +86,11 @@ def read_outcomes(
     refuse((left > right) & ~negative & np.isfinite(left), "The left bound is after the right bound")
     refuse(~np.isfinite(entry), "The entry time is missing", "Use 0 for those followed from the start.")
     refuse(np.isfinite(entry) & (entry > left) & ~negative, "Entry is after the left bound")
-    return Outcomes(left, right, entry)
+    cause = None
+    if "cause" in read:
+        with problems.collect():
+            cause = causes_of_events(read["cause"], np.isinf(right), ids, table, columns["cause"])
+    return Outcomes(left, right, entry, cause)
 
 
 def read_event_free_times(

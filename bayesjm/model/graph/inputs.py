@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayesjm.data import JointData
-from bayesjm.data.records import Outcomes
 from bayesjm.data.tables.outcomes import require_time_at_risk
 from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.model.observations import Observations, event_arrays, observe, predictors, with_rule
@@ -82,7 +81,7 @@ class Inputs:
         outcomes = data.outcomes
         if self.structure.event and outcomes:
             left, right = given.get(BOUNDS, self.arrays[BOUNDS]).T
-            outcomes = Outcomes(left, right, given.get(ENTRY, outcomes.entry))
+            outcomes = outcomes.with_times(left, right, given.get(ENTRY, outcomes.entry))
         return JointData.from_arrays(data.ids, curves, outcomes, table, data.options)
 
     def observations(self, given: dict[str, np.ndarray], *, curves: bool = False) -> Observations:

@@ -109,7 +109,7 @@ def judged_outcomes(data: JointData, resolution: float | None) -> Outcomes:
     if data.outcomes is None:
         raise InputError("Accuracy needs the subjects' outcomes, and these data have none.")
     require_time_at_risk(data.outcomes, data.ids, resolution)
-    return Outcomes(*resolved_bounds(data.outcomes, resolution), data.outcomes.entry)
+    return data.outcomes.with_times(*resolved_bounds(data.outcomes, resolution), data.outcomes.entry)
 
 
 def checked_horizons(times: ArrayLike | None, outcomes: Outcomes, groups: int | None) -> np.ndarray:
@@ -161,10 +161,7 @@ def judge(
     for time, everyone in zip(times, risks, strict=True):
         entered = outcomes.entry < time
         # Rounded, so that risks which differ by the order of a sum alone are ties.
-        seen, risk = (
-            Outcomes(*(each[entered] for each in vars(outcomes).values())),
-            everyone[entered].round(12),
-        )
+        seen, risk = outcomes.of(entered), everyone[entered].round(12)
         case, control = censored_scores.case_weights(seen, risk, time)
         share, area = case.mean(), censored_scores.auc(risk, case, control)
         if np.isnan(area):

@@ -163,7 +163,7 @@ class Subjects:
                 continue
             observations = observe(structure, data.subset(np.arange(begin, block.stop)), event=False)
             if self.known is not None:
-                outcomes = Outcomes(*(times[block] for times in vars(self.known).values()))
+                outcomes = self.known.of(block)
                 arrays = event_arrays(event, outcomes, subjects.of(block))
                 observations = Observations(observations.curves, arrays)
             own = np.random.default_rng(shared_seed) if common else rng
