@@ -1,6 +1,6 @@
 import warnings
-from pathlib import Path
 
+import published_data
 import pytest
 
 import bayesjm as bjm
@@ -9,11 +9,18 @@ PAPER = {"covariates": "z", "n_components": 2, "n_basis": 8, "hazard_knots": 12,
 
 
 @pytest.fixture(scope="session")
-def public_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data sets are not beside the checkout")
-    return folder
+def published_file():
+    return published_data.find
+
+
+@pytest.fixture(scope="session")
+def ctn_folder():
+    return published_data.ctn_folder()
+
+
+@pytest.fixture(scope="session")
+def ctn_cocaine(ctn_folder):
+    return bjm.datasets.ctn0094(folder=ctn_folder)
 
 
 @pytest.fixture(scope="session")

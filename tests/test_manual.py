@@ -70,8 +70,8 @@ def test_page_runs(page, folder):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs(path, folder, monkeypatch, request):
     cells = [cell.source for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
-    if any("BAYESJM_CTN0094" in cell for cell in cells):
-        monkeypatch.setenv("BAYESJM_CTN0094", str(request.getfixturevalue("public_data") / "ctn0094_raw"))
+    if any("ctn0094" in cell for cell in cells):
+        monkeypatch.setenv("BAYESJM_CTN0094", str(request.getfixturevalue("ctn_folder")))
     monkeypatch.chdir(folder / "notebooks")
     # These two magics only set how figures are shown.
     plain = (re.sub(r"(?m)^%(config|matplotlib) .*", "", cell) for cell in cells)

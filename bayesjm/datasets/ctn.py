@@ -30,20 +30,29 @@ def ctn0094(
     The subjects are those who used the substance in the 30 days and gave a usable urine sample afterwards.
     They were treated for opioid use disorder, so the event is a first use, not a relapse after proven
     abstinence. The source lists days of use only, so the zeros are inferred. Times are whole days: fit
-    with ``resolution=1``.
+    with ``resolution=1``. For cocaine there are 791 subjects.
+
+    - Subjects were first randomised on or after the end of their 30 days.
+    - Samples are those of days 4 to 168, up to the first gap of over 35 days, less negatives that failed
+      the temperature check. These cut-offs are this package's, not the trials'. CTN-0030 seems to omit
+      all-negative samples, so its attended visits count as samples.
+    - The event follows `bayesjm.prepare.relapse_intervals`, with the last sample as the last contact.
 
     The data are from the NIDA Clinical Trials Network trials CTN-0027, CTN-0030 and CTN-0051, harmonised
     by Raymond Balise, Gabriel Odom, Anna Calderon and the CTN-0094 team in the R package
-    public.ctn0094data 1.0.6 (MIT licence). Reading them needs the ``r`` extra.
+    public.ctn0094data 1.0.6 (MIT licence).
 
     Parameters
     ----------
     substance : str
         Any substance in the calendars, in any letter case: ``"Cocaine"``, ``"THC"``, ``"Opioid"`` (which
-        includes heroin)... For one that the urine screen lacks, events rest on self-report alone.
+        includes heroin)... For one that the urine screen lacks, events rest on self-report alone,
+        with a warning. Methadone and buprenorphine were also study treatments, so a positive test for them
+        need not mean illicit use.
     folder : path, optional
-        A folder with the package's ``.rda`` files. Without it they are downloaded once, checked against
-        their checksums and cached, under ``BAYESJM_DATA`` if that environment variable is set.
+        A folder with the package's ``.rda`` files; by default the environment variable
+        ``BAYESJM_CTN0094``. With neither, they are downloaded once from a pinned commit, checked against
+        their checksums and cached, under ``BAYESJM_DATA`` if that variable is set.
 
     Returns
     -------

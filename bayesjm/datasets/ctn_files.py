@@ -26,15 +26,28 @@ CHECKSUMS = {
 }
 
 
+def named_folder(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Give the user's own folder of the files: the one given, or else the environment's."""
+    if folder is None:
+        folder = os.environ.get("BAYESJM_CTN0094") or None
+    return None if folder is None else Path(folder).expanduser()
+
+
+def cache_folder() -> Path:
+    """Give the folder that downloads are kept in."""
+    root = os.environ.get("BAYESJM_DATA") or pooch.os_cache("bayesjm")
+    return Path(root).expanduser() / "ctn0094" / COMMIT[:12]
+
+
 def read_sources(folder: str | os.PathLike[str] | None) -> dict[str, pd.DataFrame]:
     """Read every source table, by name, from the folder or else from the download cache."""
-    home = _download() if folder is None else Path(folder).expanduser()
+    home = named_folder(folder) or _download()
     if (home / "data" / "tlfb.rda").is_file():  # a checkout of the R package
         home /= "data"
     if absent := [name for name in CHECKSUMS if not (home / name).is_file()]:
         raise InputError(
             f"The folder {home} lacks {name_some(absent, 10)}. It should hold the data files of the R "
-            "package public.ctn0094data; leave the folder out to download them."
+            "package public.ctn0094data; name no folder, here or in BAYESJM_CTN0094, to download them."
         )
     tables = {}
     for name in CHECKSUMS:
@@ -44,7 +57,7 @@ def read_sources(folder: str | os.PathLike[str] | None) -> dict[str, pd.DataFram
 
 
 def _download() -> Path:
-    cache = Path(os.environ.get("BAYESJM_DATA") or pooch.os_cache("bayesjm")) / "ctn0094" / COMMIT[:12]
+    cache = cache_folder()
     store = pooch.create(cache, URL, registry=dict(CHECKSUMS))
     for name in CHECKSUMS:
         try:
@@ -53,6 +66,6 @@ def _download() -> Path:
             cause = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
             raise InputError(
                 f"Could not download {URL}{name} ({cause}). To work offline, get the data files of the R "
-                "package public.ctn0094data and name their folder with the option folder."
+                "package public.ctn0094data and name their folder with the option folder or BAYESJM_CTN0094."
             ) from error
     return cache

@@ -107,8 +107,8 @@ def test_predict_can_condition_and_extrapolate(fitted, new, tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv").iloc[:, 1:], expected.iloc[:, 1:])
 
 
-def test_a_published_sas_file_goes_through_to_a_fit(public_data, tmp_path):
-    file = public_data / "as_published" / "relapse_days.sas7bdat"
+def test_a_published_sas_file_goes_through_to_a_fit(published_file, tmp_path):
+    file = published_file("as_published/relapse_days.sas7bdat")
     flags = "--wide --value mood --time-scale 7 --event-time days --censored censor --landmark 28"
     flags += " --resolution 1 --covariates nasal --seed 1 --cores 1 --no-progress"
     done = run("fit", "--trajectories", file, *flags.split(), "--out", tmp_path)

@@ -187,16 +187,16 @@ def test_landmark():
         whole.at_landmark(99)
 
 
-def test_published_follow_back_files(public_data):
-    calendar, visits = (public_data / "as_published" / f"test_{name}.csv" for name in ("tlfb", "visit_wide"))
+def test_published_follow_back_files(published_file):
+    calendar, visits = (published_file(f"as_published/test_{name}.csv") for name in ("tlfb", "visit_wide"))
     data = JointData(calendar, visits, time="date", value="amount", origin="0", outcomes=False)
     curves = data.curves["amount"]
     assert (data.n_subjects, data.ids[0], curves.time[0], curves.value[0]) == (50, "1001", -19, 20)
     assert curves.value.sum() == pd.read_csv(calendar)["amount"].sum()
 
 
-def test_published_sas_file(public_data):
-    path = public_data / "as_published" / "relapse_days.sas7bdat"
+def test_published_sas_file(published_file):
+    path = published_file("as_published/relapse_days.sas7bdat")
     shape = {"wide": True, "value": "mood", "time_scale": 7, "event_time": "days", "censored": "censor"}
     data = JointData(path, **shape).at_landmark(28)
     source = pd.read_sas(path).query("DAYS > 28").sort_values("ID")

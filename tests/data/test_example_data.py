@@ -6,6 +6,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 
 import numpy as np
 import pandas as pd
+import published_data
 import pytest
 import rdata
 
@@ -33,12 +34,18 @@ def test_pbc_names_its_extra(monkeypatch):
         datasets.pbc()
 
 
-def test_ctn_cocaine_is_reproduced(public_data):
-    folder = public_data / "ctn0094_raw"
+def test_ctn_cocaine_is_reproduced(ctn_cocaine):
+    # The digests are of tables that were derived from the same files without this package.
+    for table, digest in zip(ctn_cocaine, ["fede9ffa945976db", "d2f714a07e46fbfc"], strict=True):
+        text = table.to_csv(index=False, float_format="%g", lineterminator="\n")
+        assert hashlib.sha256(text.encode()).hexdigest().startswith(digest)
+    left, right = ctn_cocaine[1]["left"], ctn_cocaine[1]["right"]
+    assert [(left == right).sum(), (left < right).sum(), right.isna().sum()] == [344, 261, 186]
+
+
+def test_ctn_checksums_are_those_of_the_published_files(ctn_folder):
     for name, checksum in ctn_files.CHECKSUMS.items():
-        assert hashlib.sha256((folder / name).read_bytes()).hexdigest() == checksum
-    for name, table in zip(["trajectories", "subjects"], datasets.ctn0094(folder=folder), strict=True):
-        pd.testing.assert_frame_equal(table, pd.read_csv(public_data / "ctn_cocaine" / f"{name}.csv"))
+        assert hashlib.sha256(next(ctn_folder.rglob(name)).read_bytes()).hexdigest() == checksum
 
 
 @pytest.fixture
@@ -91,6 +98,7 @@ def requested(made_up_trials, tmp_path, monkeypatch):
         monkeypatch.setattr(ctn_files, "URL", f"http://127.0.0.1:{server.server_port}/")
         monkeypatch.setattr(ctn_files, "CHECKSUMS", checksums)
         monkeypatch.setenv("BAYESJM_DATA", str(tmp_path / "cache"))
+        monkeypatch.delenv("BAYESJM_CTN0094", raising=False)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield paths
@@ -101,6 +109,19 @@ def test_files_are_downloaded_once(requested):
     first = datasets.ctn0094("THC")[1]
     pd.testing.assert_frame_equal(datasets.ctn0094("THC")[1], first)
     assert len(requested) == 10 and list(first["id"]) == [1, 2]
+
+
+def test_a_folder_in_the_environment_replaces_the_download(requested, made_up_trials, monkeypatch):
+    monkeypatch.setenv("BAYESJM_CTN0094", str(made_up_trials))
+    assert list(datasets.ctn0094("THC")[1]["id"]) == [1, 2] and not requested
+
+
+def test_tests_skip_until_the_trials_are_downloaded(requested):
+    with pytest.raises(pytest.skip.Exception, match=r"bayesjm\.datasets\.ctn0094\(\)"):
+        published_data.ctn_folder()
+    assert not requested
+    datasets.ctn0094("THC")
+    assert (published_data.ctn_folder() / "tlfb.rda").is_file()
 
 
 def test_a_changed_or_absent_download_is_refused(requested, made_up_trials, tmp_path):

@@ -69,14 +69,6 @@ def test_results_in_another_coding_are_refused():
         one_subject([], {7: 2})
 
 
-def test_ctn_outcomes_from_their_inputs(public_data):
-    folder = public_data / "ctn_cocaine"
-    table = prepare.relapse_intervals(folder / "followup_selfreport.csv", folder / "followup_urine.csv")
-    expected = pd.read_csv(folder / "subjects.csv").fillna({"right": INF})
-    assert_array_equal(table[["id", "left", "right"]].astype(float), expected[["id", "left", "right"]])
-    assert dict(table["rule"].value_counts()) == {"self_report": 344, "positive_test": 261, "censored": 186}
-
-
 @pytest.mark.parametrize("weekday", ["sunday", "Wednesday"])
 def test_weekday_alignment(weekday):
     starts = pd.date_range("1969-12-28", periods=7)

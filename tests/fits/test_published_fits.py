@@ -16,15 +16,15 @@ def converged(model):
     ("name", "covariate", "published", "se"),
     [("breast_cosmesis", "chemo", 0.797, 0.29), ("diabetes", "male", -0.1402, 0.0717)],
 )
-def test_interval_censored_regression(public_data, name, covariate, published, se):
-    data = bjm.JointData(subjects=public_data / "interval" / f"{name}.csv")
+def test_interval_censored_regression(published_file, name, covariate, published, se):
+    data = bjm.JointData(subjects=published_file(f"interval/{name}.csv"))
     row = converged(bjm.JointModel(data, covariates=covariate)).summary().iloc[0]
     assert abs(row.estimate - published) < se / 2
     assert row.se == pytest.approx(se, rel=0.2)
 
 
-def test_canadian_temperatures_have_the_published_variance_shares(public_data):
-    path = public_data / "fpca" / "canadian_temperature.csv"
+def test_canadian_temperatures_have_the_published_variance_shares(published_file):
+    path = published_file("fpca/canadian_temperature.csv")
     fit = converged(bjm.JointModel(bjm.JointData(path), n_components=4, n_basis=12))
     summary = fit.summary().set_index("parameter")
     for k, published in [(1, 0.89), (2, 0.08)]:
@@ -38,8 +38,8 @@ def test_canadian_temperatures_have_the_published_variance_shares(public_data):
     np.testing.assert_allclose(np.abs(found @ plain.T), np.eye(2), atol=0.05)
 
 
-def test_sparse_cd4_counts_converge_and_fall_after_seroconversion(public_data):
-    path = public_data / "fpca" / "cd4.csv"
+def test_sparse_cd4_counts_converge_and_fall_after_seroconversion(published_file):
+    path = published_file("fpca/cd4.csv")
     fit = converged(bjm.JointModel(bjm.JointData(path, transform="sqrt"), n_components=2))
     table, times = pd.read_csv(path), [-9, 15]
     curve = fit.curve("mean_function", times=times)

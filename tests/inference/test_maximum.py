@@ -129,10 +129,8 @@ def test_mcem_agrees_with_nuts_and_two_stage_is_attenuated(quietly):
 
 
 @pytest.mark.slow
-def test_mcem_and_laplace_agree_with_nuts_on_the_cocaine_trials(public_data, quietly):
-    data = bjm.JointData(
-        *(public_data / "ctn_cocaine" / f"{name}.csv" for name in ("trajectories", "subjects"))
-    )
+def test_mcem_and_laplace_agree_with_nuts_on_the_cocaine_trials(ctn_cocaine, quietly):
+    data = bjm.JointData(*ctn_cocaine)
     options = {"covariates": "age + female + trial", "n_basis": 8, "hazard_knots": 12, "resolution": 1}
     model = bjm.JointModel(data, family="bernoulli", n_components=2, **options)
     nuts = quietly(model, "nuts")
