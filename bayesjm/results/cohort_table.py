@@ -13,6 +13,7 @@ from bayesjm.errors import InputError
 from bayesjm.files.cells import label, natural_key
 from bayesjm.files.columns import require_column
 from bayesjm.results.accuracy.turnbull import turnbull
+from bayesjm.results.names import Names
 from bayesjm.results.prediction.subjects import checked_times, require_event
 from bayesjm.results.record import Record
 
@@ -54,9 +55,10 @@ def cohort_table(fit: Record, by: str | None = None) -> pd.DataFrame:
         if by is None or name != require_column(data.table, by, WHERE):
             rows += _column_rows(name, data.table[name], masks, as_factor=name in _factors(fit))
     for part in structure.trajectories:
-        rows += _trajectory_rows(data, part.name, part.name, masks)
+        marker = fit.names.marker_of(part.name, several=len(structure.trajectories) > 1)
+        rows += _trajectory_rows(data, part.name, marker or "the trajectory", masks)
     if structure.event and data.outcomes:
-        rows += _outcome_rows(data, data.outcomes, masks, "Events", "")
+        rows += _outcome_rows(data.outcomes, masks, fit.names)
     return pd.DataFrame([[name, *cells] for name, cells in rows], columns=["Characteristic", *groups])
 
 
@@ -89,7 +91,7 @@ def numbers_at_risk(fit: Record, times: ArrayLike, by: str | None = None) -> pd.
     """
     outcomes, tables = _outcomes(fit, "numbers_at_risk"), []
     time = checked_times("times", times)
-    for name, mask in (groups_of(fit.data, by) or {"": slice(None)}).items():
+    for name, mask in (groups_of(fit.data, by) or {"": np.ones(fit.data.n_subjects, bool)}).items():
         left, right, entry = outcomes.left[mask], outcomes.right[mask], outcomes.entry[mask]
         failed = np.isfinite(right)
         waiting = len(entry) - _before(entry, time, "right")
@@ -216,11 +218,13 @@ def _trajectory_rows(data: JointData, key: str, marker: str, masks: list[np.ndar
         yield _INDENT + "subjects with none, n (%)", _counts(count == 0, masks)
 
 
-def _outcome_rows(
-    data: JointData, outcomes: Outcomes, masks: list[np.ndarray], event: str, unit: str
-) -> Iterator[_Row]:
+def _outcome_rows(outcomes: Outcomes, masks: list[np.ndarray], names: Names) -> Iterator[_Row]:
     failed, exact = np.isfinite(outcomes.right), outcomes.left == outcomes.right
-    yield f"{event}, n (%)", _counts(failed, masks)
+    yield f"Events{f' ({names.event})' if names.event else ''}, n (%)", _counts(failed, masks)
+    if outcomes.causes:
+        for cause in (*outcomes.causes, ""):
+            if (own := failed & (outcomes.cause == cause)).any():
+                yield _INDENT + (f"cause: {cause}" if cause else "cause not known"), _counts(own, masks)
     if (failed & ~exact).any():
         yield _INDENT + "time known exactly", _counts(exact, masks)
         yield _INDENT + "time known to an interval", _counts(failed & ~exact, masks)
@@ -229,7 +233,7 @@ def _outcome_rows(
         yield "Entered late, n (%)", _counts(outcomes.entry > 0, masks)
     medians = [_reverse_median(outcomes, mask) for mask in masks]
     yield (
-        f"Median follow-up{unit}",
+        names.with_unit("Median follow-up"),
         [
             _TOO_FEW if mask.sum() < FEWEST else "not reached" if np.isnan(median) else figures(median)
             for mask, median in zip(masks, medians, strict=True)

@@ -75,3 +75,15 @@ def test_every_kind_of_model_has_a_table(name):
 
 def test_figures_keep_whole_numbers_whole():
     assert [figures(x) for x in (1234.5, 120, 0.012345, 0, -2.5)] == ["1,234", "120", "0.0123", "0", "-2.5"]
+
+
+def test_events_are_counted_by_cause_and_empty_cells_by_column(staggered):
+    table, fitted = staggered
+    why = np.where(np.isfinite(table.right), np.resize(["relapse", "death", ""], len(table)), "")
+    fit = bjm.Fit(fitted.idata.copy())
+    changed = table.assign(id=range(len(table)), why=why, age=table.age.mask(table.index < 7))
+    fit.data, fit.names = bjm.JointData(subjects=changed, cause="why"), {"time_unit": "days"}
+    found = cohort_table(fit).set_index("Characteristic")["All"].rename(str.strip)
+    assert found["cause: death"].startswith(f"{(why == 'death').sum()} ")
+    assert found["cause not known"].startswith(f"{((why == '') & np.isfinite(table.right)).sum()} ")
+    assert found["empty, n (%)"] == "7 (5.8%)" and "Median follow-up (days)" in found
