@@ -2,6 +2,7 @@
 
 import io
 import os
+import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from functools import wraps
 from typing import Any
@@ -15,6 +16,8 @@ from matplotlib.figure import Figure, SubFigure
 
 from bayesjm.errors import InputError
 from bayesjm.files.writing import user_path, write_file
+from bayesjm.model.structure import Trajectory
+from bayesjm.results.names import Names, capital
 from bayesjm.results.record import Record
 
 type Canvas = Figure | SubFigure
@@ -216,3 +219,36 @@ def require(fit: Record, caller: str, *, trajectory: bool = False, event: bool =
 def titled(fit: Record, name: str, title: str) -> str:
     """Say whose panel this is, if the fit has several trajectories."""
     return f"{plain(name)}\n{title}" if len(fit.fitted.structure.trajectories) > 1 else title
+
+
+def window_axis(names: Names) -> str:
+    """Label the trajectory's clock."""
+    return _with_unit(WINDOW_TIME, names)
+
+
+def event_axis(names: Names) -> str:
+    """Label the event's clock."""
+    return _with_unit(EVENT_TIME, names)
+
+
+def survival_axis(names: Names) -> str:
+    """Label a survival curve's height."""
+    return folded(f"Probability of no {plain(names.event or 'event')} yet")
+
+
+def value_axis(fit: Record, part: Trajectory, *, latent: bool = False) -> str:
+    """Label a trajectory's expected values, or its latent curve."""
+    label = plain(part.family.labels[latent])
+    marker = fit.names.marker_of(part.name, several=len(fit.fitted.structure.trajectories) > 1)
+    if marker is None:
+        return label
+    return folded(plain(capital(marker)) if label == "Value" else f"{label}: {plain(marker)}")
+
+
+def folded(label: str) -> str:
+    """Break a label into lines that are no longer than a panel is high."""
+    return textwrap.fill(label, 32, break_long_words=False)
+
+
+def _with_unit(label: str, names: Names) -> str:
+    return f"{label} ({plain(names.time_unit)})" if names.time_unit else label

@@ -11,14 +11,14 @@ from bayesjm.checking import Seed, generator
 from bayesjm.errors import InputError
 from bayesjm.figures.canvas import (
     BLUE,
-    EVENT_TIME,
     GREY,
     INK,
     RED,
-    WINDOW_TIME,
     Canvas,
     baseline_rule,
     canvas,
+    event_axis,
+    folded,
     forest,
     legend,
     name_rows,
@@ -28,27 +28,26 @@ from bayesjm.figures.canvas import (
     ribbon,
     span,
     styled,
+    survival_axis,
     whole,
+    window_axis,
 )
 from bayesjm.results.checks.common import Check, some_subjects
 from bayesjm.results.checks.residuals import residual_table
+from bayesjm.results.names import Names
 from bayesjm.results.record import Record
-
-_TRAJECTORY_PANELS = {
-    "mean": ("Mean value", WINDOW_TIME),
-    "subject_average": ("Subjects' averages", "Quantile"),
-    "correlation": ("Residual correlation", "Lag, in observations"),
-}
 
 
 @styled
-def check(result: Check, *, figure: Canvas | None = None) -> Figure:
+def check(result: Check, *, names: Names | None = None, figure: Canvas | None = None) -> Figure:
     """Draw a model check.
 
     Parameters
     ----------
     result : Check
         From `Fit.check_survival`, `Fit.check_trajectories` or `Fit.check_proportional_hazards`.
+    names : Names, optional
+        For the labels, such as ``fit.names``.
     figure : Figure or SubFigure, optional
         Where to draw.
     """
@@ -57,7 +56,7 @@ def check(result: Check, *, figure: Canvas | None = None) -> Figure:
             f"plots.check needs a result such as fit.check_survival(), not a {type(result).__name__}."
         )
     draw = {"survival": _survival, "trajectories": _trajectories, "proportional_hazards": _hazards}
-    return whole(draw[result.kind](result, figure))
+    return whole(draw[result.kind](result, Names.of(names), figure))
 
 
 def _p_text(p_value: float) -> str:
@@ -66,7 +65,7 @@ def _p_text(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.{2 if p_value >= 0.1 else 3}f}"
 
 
-def _survival(result: Check, figure: Canvas | None) -> Axes:
+def _survival(result: Check, names: Names, figure: Canvas | None) -> Axes:
     axes = panels(figure, len(result.table), height=2.6)
     for each, row in zip(axes, result.table.itertuples(), strict=True):
         curve = result.curves[result.curves["group"] == row.group]
@@ -77,20 +76,28 @@ def _survival(result: Check, figure: Canvas | None) -> Axes:
         if not curve["determined"].all():
             each.plot(time, observed, ":", color=INK, lw=1, label="Turnbull, interpolated")
         name = "All subjects" if row.group == "all" else plain(row.group)
-        each.set(title=f"{name}\nn = {row.n:,}, {_p_text(row.p_value)}", xlabel=EVENT_TIME, ylim=(0, 1.02))
+        each.set(
+            title=f"{name}\nn = {row.n:,}, {_p_text(row.p_value)}", xlabel=event_axis(names), ylim=(0, 1.02)
+        )
         each.set_xlim(0, result.curves["time"].max())
-    axes[0].set_ylabel("Probability of no event yet")
+    axes[0].set_ylabel(survival_axis(names))
     legend(axes)
     return axes[0]
 
 
-def _trajectories(result: Check, figure: Canvas | None) -> Axes:
+def _trajectories(result: Check, names: Names, figure: Canvas | None) -> Axes:
     groups = result.curves.groupby(["trajectory", "curve"], sort=False)
-    names = list(pd.unique(result.curves["trajectory"]))
-    keys = [(name, kind) for name in names for kind in _TRAJECTORY_PANELS if (name, kind) in groups.indices]
+    parts = list(pd.unique(result.curves["trajectory"]))
+    marker = names.marker if len(parts) == 1 else None
+    labels = {
+        "mean": (folded(f"Mean {plain(marker or 'value')}"), window_axis(names)),
+        "subject_average": ("Subjects' averages", "Quantile"),
+        "correlation": ("Residual correlation", "Lag, in observations"),
+    }
+    keys = [(name, kind) for name in parts for kind in labels if (name, kind) in groups.indices]
     axes = panels(figure, len(keys), height=2.5)
     for each, (name, kind) in zip(axes, keys, strict=True):
-        curve, (title, across) = groups.get_group((name, kind)), _TRAJECTORY_PANELS[kind]
+        curve, (title, across) = groups.get_group((name, kind)), labels[kind]
         if kind == "correlation":
             each.bar(
                 curve["at"], curve["upper"] - curve["lower"], 0.6, curve["lower"], color=BLUE, alpha=0.17
@@ -103,12 +110,12 @@ def _trajectories(result: Check, figure: Canvas | None) -> Axes:
                 each, curve.rename(columns={"at": "time", "predicted": "estimate"}), label="Replicates, 95%"
             )
         each.plot(curve["at"], curve["observed"], "o", color=INK, ms=2.6, clip_on=False, label="Observed")
-        each.set(title=f"{plain(name)}\n{title}" if len(names) > 1 else title, xlabel=across)
+        each.set(title=f"{plain(name)}\n{title}" if len(parts) > 1 else title, xlabel=across)
     legend(axes)
     return axes[0]
 
 
-def _hazards(result: Check, figure: Canvas | None) -> Axes:
+def _hazards(result: Check, names: Names, figure: Canvas | None) -> Axes:
     rows = result.curves.rename(columns={"change": "estimate"})
     axes = canvas(figure, 1.1 + 0.3 * len(rows)).add_subplot()
     axes.set_xlim(span(np.append(rows[["lower", "upper"]], 0)))

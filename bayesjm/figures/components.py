@@ -7,17 +7,17 @@ from bayesjm.figures.canvas import (
     BLUE,
     INK,
     RED,
-    WINDOW_TIME,
     Canvas,
     baseline_rule,
     legend,
     panels,
-    plain,
     require,
     ribbon,
     styled,
     titled,
+    value_axis,
     whole,
+    window_axis,
 )
 from bayesjm.results.record import Record
 
@@ -41,14 +41,14 @@ def eigenfunctions(fit: Record, *, level: float = 0.95, figure: Canvas | None = 
     free = iter(axes)
     for part in structure.trajectories:
         ribbon(each := next(free), fit.curve("mean_function", trajectory=part.name, level=level))
-        each.set(title=titled(fit, part.name, "Mean"), ylabel=plain(part.family.labels[1]))
+        each.set(title=titled(fit, part.name, "Mean"), ylabel=value_axis(fit, part, latent=True))
         functions = fit.curve("eigenfunction", trajectory=part.name, level=level)
         for k, (_, curve) in enumerate(functions.groupby("component", sort=False), 1):
             ribbon(each := next(free), curve)
             baseline_rule(each)
             each.set_title(titled(fit, part.name, f"Eigenfunction {k}"))
     for each in axes:
-        each.set_xlabel(WINDOW_TIME)
+        each.set_xlabel(window_axis(fit.names))
     return whole(axes[0])
 
 
@@ -79,12 +79,12 @@ def components(fit: Record, *, figure: Canvas | None = None) -> Figure:
             each.plot(time, part.expected(centre - effect, nuisance), ":", color=BLUE, label="Score −1 SD")
             share = estimates.get(f"variance_explained[{label}]")
             title = f"Component {k}" + ("" if share is None else f" ({share:.1%})")
-            each.set(title=titled(fit, part.name, title), xlabel=WINDOW_TIME)
+            each.set(title=titled(fit, part.name, title), xlabel=window_axis(fit.names))
             each.margins(x=0)
             if k > 1:
                 each.sharey(axes[own.start])
                 each.autoscale(axis="y")
-        axes[own.start].set_ylabel(plain(part.family.labels[0]))
+        axes[own.start].set_ylabel(value_axis(fit, part))
     legend(axes)
     return whole(axes[0])
 

@@ -12,18 +12,19 @@ from bayesjm.data.records import Curves, Outcomes
 from bayesjm.errors import InputError
 from bayesjm.figures.canvas import (
     BLUE,
-    EVENT_TIME,
     GREY,
     INK,
     RED,
-    WINDOW_TIME,
     Canvas,
     canvas,
+    event_axis,
     legend,
     plain,
     styled,
     whole,
+    window_axis,
 )
+from bayesjm.results.names import Names, capital
 from bayesjm.results.record import Record
 
 _MOST_COLUMNS, _MOST_NAMED = 400, 30
@@ -52,16 +53,18 @@ def data(source: Record | JointData, *, max_subjects: int = 300, figure: Canvas 
     names = [name for name, curves in everyone.curves.items() if len(curves.time)]
     if not (count := len(names) + (everyone.outcomes is not None)):
         raise InputError("plots.data needs a trajectory or outcomes, and these data have neither.")
+    called = source.names if isinstance(source, Record) else Names()
     order, n = _order(everyone, names), min(whole_number("max_subjects", max_subjects), everyone.n_subjects)
     shown = everyone.subset(order[np.linspace(0, len(order) - 1, n).round().astype(int)])
 
     axes = list(canvas(figure, 4.4).subplots(1, count, sharey=True, squeeze=False)[0])
     for each, name in zip(axes, names, strict=False):
-        each.set(title="Trajectory" if name == "value" else plain(name), xlabel=WINDOW_TIME)
+        marker = called.marker_of(name, several=len(names) > 1)
+        each.set(title=plain(capital(marker or "trajectory")), xlabel=window_axis(called))
         if len(shown.curves[name].time):
             _heat_map(each, shown.curves[name], n)
     if shown.outcomes is not None:
-        _intervals(axes[-1], shown.outcomes)
+        _intervals(axes[-1], shown.outcomes, called)
         legend(axes)
     which = f"{n:,}" if n == everyone.n_subjects else f"{n:,} of {everyone.n_subjects:,}"
     axes[0].set(
@@ -111,7 +114,7 @@ def _heat_map(axes: Axes, curves: Curves, n: int) -> None:
     bar.outline.set_visible(False)  # type: ignore[operator]
 
 
-def _intervals(axes: Axes, outcomes: Outcomes) -> None:
+def _intervals(axes: Axes, outcomes: Outcomes, called: Names) -> None:
     left, right, row = outcomes.left, outcomes.right, np.arange(len(outcomes.left))
     width = float(np.clip(170 / len(row), 0.6, 3))
     exact, censored = left == right, np.isinf(right)
@@ -123,4 +126,4 @@ def _intervals(axes: Axes, outcomes: Outcomes) -> None:
     for rows, marker, colour, label in [(exact, "o", INK, "Event"), (censored, ">", BLUE, "Censored")]:
         if rows.any():
             axes.plot(left[rows], row[rows], marker, color=colour, ms=1.8 + width, mew=0, label=label)
-    axes.set(title="Event", xlabel=EVENT_TIME, xlim=(0, None))
+    axes.set(title=plain(capital(called.event or "event")), xlabel=event_axis(called), xlim=(0, None))

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.figures.canvas import (
-    EVENT_TIME,
-    WINDOW_TIME,
     Canvas,
     baseline_rule,
     canvas,
+    event_axis,
+    folded,
     forest,
     legend,
     log_axis,
@@ -22,8 +22,10 @@ from bayesjm.figures.canvas import (
     ribbon,
     span,
     styled,
+    survival_axis,
     titled,
     whole,
+    window_axis,
 )
 from bayesjm.model import quantities
 from bayesjm.model.event.survival import Baseline, Survival
@@ -53,8 +55,9 @@ def coefficient_function(fit: Record, *, level: float = 0.95, figure: Canvas | N
     for each, part in zip(axes, fit.fitted.structure.trajectories, strict=True):
         ribbon(each, fit.curve("coefficient_function", trajectory=part.name, level=level))
         baseline_rule(each)
-        each.set(title=titled(fit, part.name, "Coefficient function"), xlabel=WINDOW_TIME)
-    axes[0].set_ylabel("Log hazard ratio per\nunit of value × time")
+        each.set(title=titled(fit, part.name, "Coefficient function"), xlabel=window_axis(fit.names))
+    marker = fit.names.marker if len(axes) == 1 else None
+    axes[0].set_ylabel("Log hazard ratio per\n" + folded(f"unit of {plain(marker or 'value')} × time"))
     return whole(axes[0])
 
 
@@ -84,10 +87,12 @@ def baseline(
     for k, (name, curves) in enumerate(strata.items()):
         for each, curve in zip(axes, curves, strict=True):
             ribbon(each, curve, k, plain(name))
-            each.set_xlabel(EVENT_TIME)
+            each.set_xlabel(event_axis(fit.names))
+    rate = f"Rate of {plain(fit.names.event)}" if fit.names.event else "Events"
+    unit = f" ({plain(fit.names.time_unit)})" if fit.names.time_unit else ""
     whose = f" at {at} covariates" if "eta" in fit.idata["posterior"] else ""
-    axes[0].set(title=f"Hazard{whose}", ylabel="Events per unit of time")
-    axes[1].set(title=f"Survival{whose}", ylabel="Probability of no event yet", ylim=(0, 1.02))
+    axes[0].set(title=f"Hazard{whose}", ylabel=folded(f"{rate} per unit of time{unit}"))
+    axes[1].set(title=f"Survival{whose}", ylabel=survival_axis(fit.names), ylim=(0, 1.02))
     if len(strata) > 1:
         legend(axes)
     return whole(axes[0])
@@ -162,5 +167,6 @@ def hazard_ratios(fit: Record, *, level: float = 0.95, figure: Canvas | None = N
     for k, row in enumerate(values):
         text = "{} ({} to {})".format(*(f"{value:#.3g}".rstrip(".") for value in row))
         axes.text(1.03, k, text, transform=axes.get_yaxis_transform(), va="center")
-    axes.set_xlabel(f"Hazard ratio, with {100 * level:g}% interval")
+    of = f" for {plain(fit.names.event)}" if fit.names.event else ""
+    axes.set_xlabel(f"Hazard ratio{of}, with {100 * level:g}% interval")
     return whole(axes)

@@ -9,11 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from bayesjm.errors import InputError
 from bayesjm.figures.canvas import (
     BLUE,
-    EVENT_TIME,
     RED,
-    WINDOW_TIME,
     Canvas,
     baseline_rule,
+    event_axis,
     forest,
     legend,
     log_axis,
@@ -24,10 +23,12 @@ from bayesjm.figures.canvas import (
     span,
     styled,
     whole,
+    window_axis,
 )
 from bayesjm.figures.event import baseline_curves, hazard_axis
 from bayesjm.results.comparison import comparison_table
 from bayesjm.results.matching import Fits, Match, match_fits
+from bayesjm.results.names import Names
 from bayesjm.results.record import Record
 
 _HAZARD, _SURVIVAL = (np.inf, 0), (np.inf, 1)
@@ -118,11 +119,13 @@ def comparison_curves(fits: Fits, *, level: float = 0.95, figure: Canvas | None 
     figure : Figure or SubFigure, optional
         Where to draw.
     """
-    curves = {name: _curves(match, level) for name, match in match_fits(fits).items()}
+    matches = match_fits(fits)
+    curves = {name: _curves(match, level) for name, match in matches.items()}
+    names = next(iter(matches.values())).fit.names
     keys = sorted({key for own in curves.values() for key in own})
     axes = panels(figure, len(keys), height=2.2)
     for each, key in zip(axes, keys, strict=True):
-        _axis(each, key, [own[key] for own in curves.values() if key in own])
+        _axis(each, key, [own[key] for own in curves.values() if key in own], names)
         for k, (name, own) in enumerate(curves.items()):
             if key in own:
                 ribbon(each, own[key], k, plain(name))
@@ -161,9 +164,11 @@ def _curves(match: Match, level: float) -> dict[_Key, pd.DataFrame]:
     return found
 
 
-def _axis(axes: Axes, key: _Key, curves: list[pd.DataFrame]) -> None:
+def _axis(axes: Axes, key: _Key, curves: list[pd.DataFrame], names: Names) -> None:
     position, title = key
-    axes.set(title=title, xlabel=EVENT_TIME if position in (_HAZARD, _SURVIVAL) else WINDOW_TIME)
+    axes.set(
+        title=title, xlabel=event_axis(names) if position in (_HAZARD, _SURVIVAL) else window_axis(names)
+    )
     if position == _HAZARD:
         hazard_axis(axes, curves)
     elif position == _SURVIVAL:

@@ -10,23 +10,26 @@ from bayesjm.data.records import Outcomes
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.figures.canvas import (
     BLUE,
-    EVENT_TIME,
     GREY,
     INK,
     RED,
-    WINDOW_TIME,
     Canvas,
+    event_axis,
     legend,
     panels,
     plain,
     require,
     ribbon,
     styled,
+    survival_axis,
     titled,
+    value_axis,
     whole,
+    window_axis,
 )
 from bayesjm.files.reading import Source
 from bayesjm.results.accuracy.judging import Accuracy
+from bayesjm.results.names import Names, capital
 from bayesjm.results.prediction.curves import predict_survival, predict_trajectory
 from bayesjm.results.prediction.subjects import NewTrajectories, read_subjects
 from bayesjm.results.record import Record
@@ -73,8 +76,8 @@ def prediction(
         if (seen := one.curves.get(part.name)) and len(seen.time):
             value = seen.value if seen.trials is None else seen.value / np.maximum(seen.trials, 1)
             each.plot(seen.time, value, "o", color=INK, ms=3, clip_on=False, label="Observed")
-        each.set(title=titled(fit, part.name, "Trajectory"), xlabel=WINDOW_TIME)
-        each.set_ylabel(plain(part.family.labels[0]))
+        each.set(title=titled(fit, part.name, "Trajectory"), xlabel=window_axis(fit.names))
+        each.set_ylabel(value_axis(fit, part))
     if structure.event:
         ribbon(
             axes[-1],
@@ -83,7 +86,7 @@ def prediction(
             "Predicted",
         )
         axes[-1].set(
-            title="Survival", xlabel=EVENT_TIME, ylabel="Probability of no event yet", ylim=(0, 1.02)
+            title="Survival", xlabel=event_axis(fit.names), ylabel=survival_axis(fit.names), ylim=(0, 1.02)
         )
         if one.outcomes:
             _outcome(axes[-1], one.outcomes)
@@ -118,13 +121,15 @@ def _outcome(axes: Axes, outcome: Outcomes) -> None:
 
 
 @styled
-def calibration(accuracy: Accuracy, *, figure: Canvas | None = None) -> Figure:
+def calibration(accuracy: Accuracy, *, names: Names | None = None, figure: Canvas | None = None) -> Figure:
     """Draw the observed risk against the predicted, in groups of held-out subjects, at each horizon.
 
     Parameters
     ----------
     accuracy : Accuracy
         From `Fit.accuracy` or `bayesjm.cross_validate`.
+    names : Names, optional
+        For the labels, such as ``fit.names``.
     figure : Figure or SubFigure, optional
         Where to draw.
     """
@@ -132,6 +137,8 @@ def calibration(accuracy: Accuracy, *, figure: Canvas | None = None) -> Figure:
         raise InputError(
             "plots.calibration needs the result of fit.accuracy or cross_validate, with a horizon."
         )
+    names = Names.of(names)
+    event = capital(names.event or "event")
     horizons = accuracy.calibration.groupby("time", sort=False)
     axes = panels(figure, horizons.ngroups, height=2.5)
     for each, (time, rows) in zip(axes, horizons, strict=True):
@@ -139,7 +146,8 @@ def calibration(accuracy: Accuracy, *, figure: Canvas | None = None) -> Figure:
         each.plot([0, 1], [0, 1], color=GREY, lw=0.7)
         each.vlines(rows["predicted"], rows["lower"], rows["upper"], color=BLUE, lw=1.2)
         each.plot(rows["predicted"], rows["observed"], "o", color=BLUE, clip_on=False)
-        each.set(title=f"Event by time {time:.4g}", xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
+        title = f"{plain(event)} by {plain(names.duration(f'{time:.4g}'))}"
+        each.set(title=title, xlabel="Predicted risk", xlim=(0, top), ylim=(0, top))
         each.set_box_aspect(1)
     axes[0].set_ylabel("Observed risk")
     return whole(axes[0])

@@ -67,3 +67,9 @@ class Names:
     def duration(self, time: str) -> str:
         """Put a written time into a sentence: ``30 days``, or without a unit ``time 30``."""
         return f"{time} {self.time_unit}" if self.time_unit else f"time {time}"
+
+
+def capital(text: str) -> str:
+    """Begin a title with a capital, unless the first word has a spelling of its own, as eGFR has."""
+    first = text.partition(" ")[0]
+    return text[:1].upper() + text[1:] if first.isascii() and first.islower() else text
