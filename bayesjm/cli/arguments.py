@@ -24,13 +24,41 @@ _MODEL_KEYS = (
     "period",
     "periodic_components",
     "trajectory_covariates",
+    "time_varying",
+    "cure",
+    "frailty",
+    "impute_missing",
 )
+# By key of `Names`: the flag, and an example.
+_NAME_FLAGS = {
+    "study": ("--study-name", 'a title, such as "Mayo PBC trial"'),
+    "marker": ("--marker-name", 'what the trajectory measures, such as "log bilirubin"'),
+    "event": ("--event-name", "such as relapse"),
+    "time_unit": ("--time-unit", "of both clocks, in the plural, such as days"),
+}
 _FIT_KEYS = ("draws", "tune", "chains", "cores", "nuts_sampler", "target_accept", "bootstrap", "progressbar")
 METHODS = ("nuts", "mcem", "two-stage", "raw-pca", "laplace")
 
 
+class Help(argparse.HelpFormatter):
+    """Give most flags one line, and leave indented lines, which are commands to copy, as written."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=28)
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        fill = super()._fill_text
+        return "\n".join(
+            indent + line if line.startswith(" ") else fill(line, width, indent) for line in text.split("\n")
+        )
+
+
 class Parser(argparse.ArgumentParser):
     """A parser that takes no abbreviations, and raises InputError in place of exiting."""
+
+    def __init__(self, **settings: Any) -> None:
+        settings.setdefault("formatter_class", Help)
+        super().__init__(**settings)
 
     def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
         """Parse, naming a misspelt flag before the required flag that it was meant to be."""
@@ -45,6 +73,19 @@ class Parser(argparse.ArgumentParser):
             if flag.startswith("--") and flag not in flags:
                 raise unknown_name(f"flag for '{self.prog}':", flag, flags)
         return super().parse_known_args(args, namespace)
+
+    def put_first(self, flags: Iterable[str], description: str) -> None:
+        """Lead the help with the arguments that a first run needs; the rest stay in their groups."""
+        first = self.add_argument_group("a first run", description)
+        by_name = {name: each for each in self._actions for name in each.option_strings or [each.dest]}
+        chosen = [by_name[flag] for flag in flags]
+        for group in self._action_groups:
+            listed = group._group_actions  # noqa: SLF001  (argparse has no call that moves an argument)
+            listed[:] = chosen if group is first else [each for each in listed if each not in chosen]
+        # What no group has claimed, such as --help itself, goes last.
+        self._optionals.title = "other"
+        middle = [each for each in self._action_groups if each not in (first, self._optionals)]
+        self._action_groups[:] = [first, *middle, self._optionals]
 
     def error(self, message: str) -> NoReturn:
         """Raise InputError."""
@@ -115,47 +156,67 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 
 def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
     """Add the flags for ``[model]``; without ``fitting``, only those that bear on reading the data."""
-    add = parser.add_argument_group("model").add_argument
-    add(
+    curve = parser.add_argument_group("the trajectory's model").add_argument
+    event = parser.add_argument_group("the event's model").add_argument
+    curve(
         "--family",
         metavar="NAME",
-        help="gaussian (default), student_t, bernoulli, binomial, ordinal, poisson, negative_binomial, "
-        "zero_inflated_poisson, zero_inflated_negative_binomial or hurdle_lognormal",
+        help="the kind of values: gaussian (default), student_t, bernoulli, binomial, ordinal, poisson, "
+        "negative_binomial, zero_inflated_poisson, zero_inflated_negative_binomial or hurdle_lognormal",
     )
-    add("--covariates", metavar="FORMULA", help='for example "age + female + trial"')
-    add("--trajectory-covariates", metavar="FORMULA", help="covariates that shift the trajectory")
-    add(
+    curve("--trajectory-covariates", metavar="FORMULA", help="covariates that shift the trajectory")
+    event("--covariates", metavar="FORMULA", help='columns of --subjects: "age + female + trial"')
+    event(
         "--strata",
         action="append",
         metavar="COLUMNS",
         help="a baseline hazard for each level: site or site,sex",
     )
-    add("--drop-missing", action="store_const", const=True, help="leave out subjects who lack a covariate")
-    add("--resolution", type=float, metavar="X", help="an exact time t means the interval (t - X, t]")
+    event("--drop-missing", action="store_const", const=True, help="leave out subjects who lack a covariate")
+    event("--impute-missing", action="store_const", const=True, help="keep them, and model what they lack")
+    event("--resolution", type=float, metavar="X", help="an exact time t means the interval (t - X, t]")
     if not fitting:
         return
-    add("--components", dest="n_components", type=_components, metavar="P|auto", help="default: auto")
-    add("--basis", dest="n_basis", type=whole_number(1), metavar="Q", help="number of cubic B-splines")
-    add("--memory", type=_lags, metavar="LAGS", help="earlier values matter, at lags such as 1,7")
-    add("--scores", choices=["normal", "flexible"], help="flexible follows skew and groups; default: normal")
-    add(
+    curve(
+        "--components",
+        dest="n_components",
+        type=_components,
+        metavar="P|auto",
+        help="patterns in which subjects differ; default: auto",
+    )
+    curve("--basis", dest="n_basis", type=whole_number(1), metavar="Q", help="number of cubic B-splines")
+    curve("--memory", type=_lags, metavar="LAGS", help="earlier values matter, at lags such as 1,7")
+    curve(
+        "--scores", choices=["normal", "flexible"], help="flexible follows skew and groups; default: normal"
+    )
+    curve(
         "--at-least",
         type=whole_number(0),
         metavar="K",
         help="subjects needed K non-zero values to be enrolled",
     )
-    add("--period", type=_positive, metavar="T", help="the mean has a cycle of this length, such as 7")
-    add(
+    curve("--period", type=_positive, metavar="T", help="the mean has a cycle of this length, such as 7")
+    curve(
         "--periodic-components",
         action=argparse.BooleanOptionalAction,
         help="the components have the cycle too",
     )
-    add("--hazard-knots", type=whole_number(0), metavar="K", help="knots of the log baseline hazard")
-    add(
+    event("--time-varying", metavar="TERMS", help="effects that change with time: terms, or scores")
+    event("--cure", metavar="FORMULA", help="some never have the event; 1 for no covariates")
+    event("--frailty", metavar="COLUMN", help="a random effect for each level, such as site")
+    event("--hazard-knots", type=whole_number(0), metavar="K", help="knots of the log baseline hazard")
+    event(
         "--hazard",
         choices=["auto", "linear", "log"],
         help="the baseline's axis: time, log time, or chosen by the data (default)",
     )
+
+
+def add_name_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for ``[names]``."""
+    add = parser.add_argument_group("names for the report and its figures").add_argument
+    for key, (flag, meaning) in _NAME_FLAGS.items():
+        add(flag, dest=f"{key}_name", metavar="TEXT", help=meaning)
 
 
 def add_method_arguments(parser: argparse.ArgumentParser) -> None:
@@ -193,6 +254,11 @@ def prediction_options(args: argparse.Namespace) -> dict[str, Any]:
 def model_options(args: argparse.Namespace) -> dict[str, Any]:
     """Give the ``JointModel`` keywords that flags set."""
     return _given(args, _MODEL_KEYS)
+
+
+def name_options(args: argparse.Namespace) -> dict[str, str]:
+    """Give the keys of ``Names`` that flags set."""
+    return {key: text for key in _NAME_FLAGS if (text := getattr(args, f"{key}_name", None)) is not None}
 
 
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bayesjm
-from bayesjm.cli.arguments import fit_options, model_options, prediction_options
+from bayesjm.cli.arguments import fit_options, model_options, name_options, prediction_options
 from bayesjm.cli.data_commands import data_options, run_check
 from bayesjm.errors import InputError
 from bayesjm.files.output import check_outputs, write_csv, write_output
@@ -142,7 +142,8 @@ def check(args: Namespace) -> int:
         covariates=model.get("covariates"),
         trajectory_covariates=model.get("trajectory_covariates"),
         strata=model.get("strata"),
-        drop_missing=model.get("drop_missing", False),
+        # The formula is tried on the complete rows, whether the others will be dropped or imputed.
+        drop_missing=bool(model.get("drop_missing") or model.get("impute_missing")),
         resolution=model.get("resolution"),
         as_json=args.json,
     )
@@ -199,11 +200,16 @@ def simulate(args: Namespace) -> int:
 
 
 def _analysis(args: Namespace, *, for_fitting: bool) -> "ModelFile":
-    """Read the model file, if any, and lay the data, model and seed flags over it."""
+    """Read the model file, if any, and lay the flags for the data, model, names and seed over it."""
     from bayesjm.model_files.analysis import ModelFile
 
     stated = ModelFile.read(args.model_file, for_fitting=for_fitting) if args.model_file else ModelFile()
-    return stated.override(data_options=data_options(args), model_options=model_options(args), seed=args.seed)
+    return stated.override(
+        data_options=data_options(args),
+        model_options=model_options(args),
+        names=name_options(args),
+        seed=args.seed,
+    )
 
 
 def _seeded(analysis: "ModelFile") -> "ModelFile":

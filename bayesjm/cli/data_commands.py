@@ -60,7 +60,7 @@ def _switch(help: str) -> dict[str, Any]:
 
 # By help section. Each key is a keyword of JointData.
 _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
-    "data": {
+    "columns of the trajectories": {
         "trajectories": _flag("FILE", "a row per observation; for several, repeat as NAME=FILE")
         | {"action": "append"},
         "subjects": _flag("FILE", "a row per subject: the outcome and the covariates"),
@@ -73,7 +73,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "wide": _switch("a column per time, such as MOOD1, MOOD2 with --value MOOD"),
         "wide_times": _flag("COLUMN=T,...", "each wide column's time, if its header lacks it", _column_times),
     },
-    "outcome": {
+    "columns of the outcome": {
         "left": _flag("COLUMN", "the event lies in (left, right]; default: left"),
         "right": _flag("COLUMN", "empty if right-censored; default: right"),
         "event_time": _flag("COLUMN", "one time in place of bounds, with --event or --censored"),
@@ -93,7 +93,7 @@ _FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "landmark": _flag("T", "the trajectory up to T, the event from then on", float),
         "straddling": _flag("drop|keep", "an event interval that contains the landmark; default: drop"),
     },
-    "files": {
+    "reading files": {
         "missing": _flag(
             "[COLUMN=]CODE,...",
             "codes for missing values: age=99 in one column, --missing=-9,x in all; repeatable",
@@ -119,7 +119,10 @@ _RELAPSE_FLAGS = {
     "result": _flag("COLUMN", "of tests: 1/0, yes/no or positive/negative; default: positive"),
     "last_contact": _flag("COLUMN,...", "of subjects: the latest counts; default: the last record", _words),
     "origin": _flag("COLUMN", "of subjects, for dates: each one's day 0"),
-    **{key: _FLAGS["files"][key] for key in ("missing", "dayfirst", "date_format", "encoding", "decimal")},
+    **{
+        key: _FLAGS["reading files"][key]
+        for key in ("missing", "dayfirst", "date_format", "encoding", "decimal")
+    },
 }
 
 

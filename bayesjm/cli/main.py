@@ -16,6 +16,17 @@ from bayesjm.errors import BayesjmWarning, InputError
 
 _MODEL_HELP = "a model file, or the name of a shipped one such as paper_gaussian"
 _FIT_HELP = "folder for summary.csv, fit.nc and report.html"
+_FIRST_FLAGS = ("--trajectories", "--subjects", "--covariates", "--family", "--out", "--seed")
+_FIT_DESCRIPTION = """Fit a model and write its report. For example:
+
+  bayesjm fit --trajectories diary.csv --subjects patients.csv \\
+      --covariates "age + arm" --out results
+
+fit.nc and report.html hold personal data."""
+_FIRST_RUN = (
+    "The trajectories need the columns id, time and value. The subjects need id, left and right: the event "
+    "lies between those times, and right is empty if there was none. Everything after this group is optional."
+)
 
 
 def build_parser() -> arguments.Parser:
@@ -34,30 +45,55 @@ def build_parser() -> arguments.Parser:
     arguments.add_method_arguments(demo)
     demo.set_defaults(run=commands.demo, seed=1)
 
-    fit = subparsers.add_parser("fit", help="fit a model", epilog="Flags override the model file.")
-    fit.add_argument("model_file", nargs="?", metavar="MODEL.toml", help=_MODEL_HELP)
+    fit = subparsers.add_parser(
+        "fit",
+        help="fit a model",
+        usage="%(prog)s --trajectories FILE --subjects FILE --out DIR [flags]\n"
+        "       %(prog)s MODEL.toml --out DIR [flags]",
+        description=_FIT_DESCRIPTION,
+    )
+    fit.add_argument_group("in place of flags", "Flags override the model file.").add_argument(
+        "model_file", nargs="?", metavar="MODEL.toml", help=_MODEL_HELP
+    )
     fit.add_argument("--out", type=Path, required=True, metavar="DIR", help=_FIT_HELP)
     arguments.add_seed(fit)
+    arguments.add_name_arguments(fit)
     arguments.add_model_arguments(fit)
     arguments.add_method_arguments(fit)
     add_data_arguments(fit)
+    fit.put_first(_FIRST_FLAGS, _FIRST_RUN)
     fit.set_defaults(run=commands.fit)
 
-    predict = subparsers.add_parser("predict", help="predict new subjects' event times from a fit")
+    predict = subparsers.add_parser(
+        "predict",
+        help="predict new subjects' event times from a fit",
+        usage="%(prog)s DIR --trajectories FILE --subjects FILE --out FILE.csv [flags]",
+        description="Predict new subjects' event times. The output holds personal data.",
+    )
     predict.add_argument("fit_path", type=Path, metavar="DIR", help="the folder of a fit, or its fit.nc")
     predict.add_argument("--times", type=arguments.times, metavar="T,T,...", help="when to report survival")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="a row per subject")
     arguments.add_seed(predict)
     arguments.add_prediction_arguments(predict)
     add_data_arguments(predict)
+    predict.put_first(
+        ("fit_path", "--trajectories", "--subjects", "--times", "--out"),
+        "New files are read as the fitted ones were, unless later flags say otherwise.",
+    )
     predict.set_defaults(run=commands.predict, seed=1)
 
-    check = subparsers.add_parser("check", help="show what is read, and any problem, without fitting")
+    check = subparsers.add_parser(
+        "check",
+        help="show what is read, and any problem, without fitting",
+        usage="%(prog)s --trajectories FILE --subjects FILE [flags]\n       %(prog)s MODEL.toml [flags]",
+        description="Show what is read, and any problem, without fitting. Problems name subjects' ids.",
+    )
     check.add_argument("model_file", nargs="?", metavar="MODEL.toml", help=_MODEL_HELP)
     check.add_argument("--json", action="store_true", help="print one JSON object")
     arguments.add_seed(check)
     arguments.add_model_arguments(check, fitting=False)
     add_data_arguments(check)
+    check.put_first(_FIRST_FLAGS[:4], _FIRST_RUN)
     check.set_defaults(run=commands.check)
 
     compare = subparsers.add_parser("compare", help="set fits of the same subjects side by side")

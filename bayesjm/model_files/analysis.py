@@ -12,6 +12,7 @@ from bayesjm.data import JointData
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.limits import LIMITS, check_limit
 from bayesjm.model_files.toml_text import check_flat_lists, check_table, keywords, read_toml
+from bayesjm.results.names import Names
 from bayesjm.simulation.cohorts import Simulation, draw_cohort
 from bayesjm.simulation.design import Design
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from bayesjm.results.fit import Fit
 
 
-_TABLES = ("data", "model", "priors", "fit", "simulation")
+_TABLES = ("data", "model", "priors", "fit", "simulation", "names")
 _FILES = ("trajectories", "subjects")
 _DATASETS = ("pbc", "ctn0094")
 _METHODS = {
@@ -50,6 +51,8 @@ class ModelFile:
         The method's other keywords.
     design : Design or None
         The ``[simulation]`` table.
+    names : Names
+        The ``[names]`` table, which a fit is given.
     """
 
     data_options: dict[str, Any] = field(default_factory=dict)
@@ -59,6 +62,7 @@ class ModelFile:
     seed: int | None = None
     fit_options: dict[str, Any] = field(default_factory=dict)
     design: Design | None = None
+    names: Names = field(default_factory=Names)
 
     @classmethod
     def read(cls, path: str | PathLike[str], *, for_fitting: bool = True) -> "ModelFile":
@@ -106,7 +110,8 @@ class ModelFile:
         if seed is not None and (type(seed) is not int or seed < 0):
             raise InputError(f"In [fit], seed must be a whole number, 0 or more; it is {seed!r}.")
         design = Design.from_dict(content["simulation"]) if "simulation" in content else None
-        return cls(data, model, priors, method, seed, fit, design)
+        check_table("names", names := content.get("names", {}), keywords(Names))
+        return cls(data, model, priors, method, seed, fit, design, Names(**names))
 
     def _check_fitting(self) -> None:
         check_table("model", self.model_options, keywords(bayesjm.JointModel, without=["data", "priors"]))
@@ -128,6 +133,7 @@ class ModelFile:
         data_options: Mapping[str, Any] | None = None,
         model_options: Mapping[str, Any] | None = None,
         fit_options: Mapping[str, Any] | None = None,
+        names: Mapping[str, str] | None = None,
         method: str | None = None,
         seed: int | None = None,
     ) -> "ModelFile":
@@ -143,6 +149,7 @@ class ModelFile:
             data_options={**self.data_options, **(data_options or {})},
             model_options={**self.model_options, **(model_options or {})},
             fit_options={**kept, **(fit_options or {})},
+            names=replace(self.names, **(names or {})),
             method=method or self.method,
             seed=self.seed if seed is None else seed,
         )
@@ -189,8 +196,10 @@ class ModelFile:
         return bayesjm.JointModel(data, priors=priors, **self.model_options)
 
     def fit(self, model: "JointModel") -> "Fit":
-        """Fit a model by the file's method, seed and options."""
-        return model.fit(self.method, {"random_seed": self.seed, **self.fit_options})
+        """Fit a model by the file's method, seed and options, and give the fit the file's names."""
+        fit = model.fit(self.method, {"random_seed": self.seed, **self.fit_options})
+        fit.names = self.names
+        return fit
 
 
 def simulate(

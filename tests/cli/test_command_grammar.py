@@ -1,6 +1,7 @@
 """Commands that need no fit."""
 
 import json
+import re
 import subprocess
 import sys
 import warnings
@@ -11,7 +12,7 @@ import pytest
 
 import bayesjm as bjm
 from bayesjm.cli import commands
-from bayesjm.cli.main import main
+from bayesjm.cli.main import build_parser, main
 
 
 @pytest.fixture(autouse=True)
@@ -112,3 +113,26 @@ def test_warnings_are_plain_and_shown_once(monkeypatch, capsys):
     monkeypatch.setattr(commands, "check", noisy)
     assert main(["check"]) == 0
     assert capsys.readouterr().err.strip() == "WARNING: Three values are blank."
+
+
+def test_help_opens_with_a_first_run_and_lists_every_flag_once(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    text = capsys.readouterr().out
+    first = text[: text.index("in place of flags:")]
+    needed = ["--trajectories", "--subjects", "--covariates", "--family", "--out", "--seed"]
+    assert re.findall(r"(?m)^  (--[\w-]+)", first) == needed and first.count("\n") < 30
+    known = vars(build_parser().parse_args(["fit", "--out", "o"])).keys() - {"run", "model_file"}
+    listed = re.findall(r"(?m)^  (--[\w-]+)", text)
+    assert len(listed) == len(set(listed)) == len(known)
+
+
+def test_names_come_from_the_model_file_and_flags_override_them(monkeypatch, tmp_path, capsys):
+    chosen = []
+    monkeypatch.setattr(commands, "_fit", lambda analysis, out: chosen.append(analysis))
+    assert main(["fit", "pbc", "--event-name", "fluid", "--out", "o"]) == 0
+    assert chosen[0].names == bjm.Names("Mayo PBC trial", "log bilirubin", "fluid", "years")
+    for line, message in [("unit = 'days'", "Did you mean 'time_unit'"), ("event = 1", "text in quotes")]:
+        (tmp_path / "m.toml").write_text(f"[names]\n{line}\n")
+        assert main(["fit", "m.toml", "--out", "o"]) == 2 and message in capsys.readouterr().err

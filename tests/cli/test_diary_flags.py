@@ -38,6 +38,14 @@ def test_flags_become_keywords():
     assert arguments.model_options(parser.parse_args([])) == {}
 
 
+def test_the_flags_of_a_trial_become_keywords():
+    parser = arguments.Parser()
+    arguments.add_model_arguments(parser)
+    words = "--time-varying scores --cure 1 --frailty site --impute-missing"
+    expected = {"time_varying": "scores", "cure": "1", "frailty": "site", "impute_missing": True}
+    assert arguments.model_options(parser.parse_args(words.split())) == expected
+
+
 @pytest.mark.parametrize("command", ["fit", "study paper_binary"])
 @pytest.mark.parametrize(
     "words", ["--memory 1,0", "--memory 1,", "--period inf", "--at-least 0.5", "--scores skew"]
