@@ -15,6 +15,7 @@ from bayesjm.compiler.runtime import running_time
 from bayesjm.data import JointData
 from bayesjm.inference.estimate import Estimate
 from bayesjm.inference.jobs.progress import say
+from bayesjm.inference.jobs.threads import using_cores
 from bayesjm.inference.mcem import uncertainty
 from bayesjm.inference.mcem.selection import Search
 from bayesjm.inference.nuts.prior_limits import prior_findings
@@ -89,7 +90,7 @@ class Fitting:
             Choice(choice.structure, problems=prior_findings(choice.structure.event, self.data))
         )
         step = self._score_step(problem.structure, given["chains"] * given["draws"])
-        with threadpool_limits(1):
+        with threadpool_limits(1), using_cores(self._cores):
             nuts = Nuts(
                 problem, added, given["chains"], self._cores, given["nuts_sampler"], self.rng, self._shown
             )
@@ -124,7 +125,7 @@ class Fitting:
         """Maximise by ``method``; bootstrap replicates use ``refit`` if that differs."""
         if whole_number("bootstrap", bootstrap, 0):
             whole_number("bootstrap (unless 0)", bootstrap, uncertainty.FEWEST_REPLICATES)
-        with threadpool_limits(1):
+        with threadpool_limits(1), using_cores(self._cores):
             began, maximum = running_time(), method(choice.structure, self.data, search)
             estimate = uncertainty.with_normal_draws(name, maximum, self.rng)
             if bootstrap:

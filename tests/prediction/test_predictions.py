@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.special import expit
 
 import bayesjm as bjm
+from bayesjm.inference.jobs.threads import using_cores
 
 DRAWS = 8000
 
@@ -200,14 +201,16 @@ def test_event_free_times_may_be_a_column():
 
 def test_memory_does_not_grow_with_subjects_times_draws():
     fit, peaks = made_up_fit("gaussian"), []
-    for n in (600, 2600):
+    # Both make blocks of 260, and each core holds one block.
+    for n in (780, 2600):
         data = cohort("gaussian", n, 3)[1]
         tracemalloc.start()
-        fit.predict(data, times=[4])
+        with using_cores(1):
+            fit.predict(data, times=[4])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     # One number for each draw would be 8,000 bytes a subject.
-    assert (peaks[1] - peaks[0]) / 2000 < 800
+    assert (peaks[1] - peaks[0]) / 1820 < 800
 
 
 def test_a_loaded_fit_predicts_the_same_and_compiles_nothing(tmp_path):

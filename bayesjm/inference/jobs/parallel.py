@@ -18,6 +18,7 @@ from tqdm import tqdm
 from bayesjm.errors import InputError
 from bayesjm.inference.jobs.checkpoint import Checkpoint, Piece
 from bayesjm.inference.jobs.cluster import JobError, run_on_cluster
+from bayesjm.inference.jobs.threads import using_cores
 
 _inside_task = ContextVar("inside_task", default=False)
 
@@ -101,7 +102,7 @@ def run_tasks[Task, Result](
 def _run_one(function: Callable[[Any], Any], position: int, task: Any) -> Piece:
     token = _inside_task.set(True)
     try:
-        with threadpool_limits(limits=1), warnings.catch_warnings(record=True) as caught:
+        with threadpool_limits(limits=1), using_cores(1), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             result = function(task)
     finally:

@@ -9,6 +9,7 @@ from scipy.special import exprel
 
 from bayesjm.model.arrays import batches
 from bayesjm.model.event.baseline import integrate, invert_cumulative
+from bayesjm.model.event.crossing import crossing, precision_for
 from bayesjm.model.structure import Event
 
 QUANTITIES = ("survival", "risk", "restricted_mean")
@@ -121,23 +122,22 @@ class Survival:
     def quantile(self, probability: float) -> np.ndarray:
         """Give the time at which each subject's mean curve falls to 1 − probability, or inf."""
         grid, totals = self.baseline.table
-        relative = np.ascontiguousarray(self.relative.T)
-        spent = self.baseline.between(np.zeros(len(self.start)), self.start, self.stratum).T.copy()
+        relative, spent = self._by_subject
 
-        def survival(index: np.ndarray) -> np.ndarray:
-            return np.exp(np.minimum(spent - totals[self.stratum, index], 0) * relative).mean(axis=1)
+        def survival(who: np.ndarray, index: np.ndarray, thinning: int) -> np.ndarray:
+            total = totals[self.stratum[who], index, ::thinning]
+            if spent is not None:
+                total = np.maximum(total - spent[who, ::thinning], 0)
+            total *= relative[who, ::thinning]
+            with np.errstate(over="ignore"):
+                exponent = np.negative(total, dtype=precision_for(probability))
+            return np.exp(exponent, out=exponent).mean(axis=1).astype(float)
 
-        low, high = np.zeros(len(relative), int), np.full(len(relative), len(grid) - 1)
-        above, below = np.ones(len(relative)), survival(high)
-        reached = below <= 1 - probability
-        while (high - low > 1).any():
-            middle = (low + high) // 2
-            value = survival(middle)
-            early = value > 1 - probability
-            low, above = np.where(early, middle, low), np.where(early, value, above)
-            high, below = np.where(early, high, middle), np.where(early, below, value)
-        begin = np.maximum(grid[low], self.start)
-        # Within one step of the grid the curve is taken as exponential.
-        fall = np.log(above / np.maximum(below, 1e-300))
-        share = np.divide(np.log(above / (1 - probability)), fall, np.zeros(len(fall)), where=reached)
-        return np.where(reached, begin + share * (grid[high] - begin), np.inf)
+        return crossing(survival, grid, self.start, 1 - probability, len(self.relative))
+
+    @cached_property
+    def _by_subject(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The relative hazards, and Λ_0 at any ``start``, by subject and draw."""
+        late, zeros = self.start.any(), np.zeros(len(self.start))
+        spent = self.baseline.between(zeros, self.start, self.stratum).T.copy() if late else None
+        return np.ascontiguousarray(self.relative.T), spent

@@ -1,7 +1,7 @@
 """Predict new subjects' events and curves from their trajectories and covariates."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -81,9 +81,14 @@ def predict(
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
     points, bands = np.empty((3, data.n_subjects)), _empty_bands(horizons, data)
-    for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
+    cohort, curves_of = _survival(fit, data, start, extrapolate, draws)
+
+    def summarise(block: slice, scores: np.ndarray) -> None:
+        curves = curves_of(block, scores)
         points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
         bands[..., block] = _bands(curves, "survival", horizons, tails)
+
+    cohort.each_block(summarise, random_seed)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start, points)
     columns = {"id": data.ids, "median": points[0], "lower": points[1], "upper": points[2]}
     for time, band in zip(horizons, bands, strict=True):
@@ -128,8 +133,12 @@ def predict_survival(
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
     bands = _empty_bands(horizons, data)
-    for block, curves in survival_blocks(fit, data, start, extrapolate, draws, random_seed):
-        bands[..., block] = _bands(curves, quantity, horizons, tails)
+    cohort, curves_of = _survival(fit, data, start, extrapolate, draws)
+
+    def summarise(block: slice, scores: np.ndarray) -> None:
+        bands[..., block] = _bands(curves_of(block, scores), quantity, horizons, tails)
+
+    cohort.each_block(summarise, random_seed)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start)
     return _long_table(data.ids, horizons, bands)
 
@@ -196,13 +205,16 @@ def predict_trajectory(
         part.covariates.columns(data.table, data.ids) if part.covariates else np.zeros((0, data.n_subjects))
     )
     effects = cohort.draws.nuisance[index][:, len(part.own_start) - len(columns) :]
-    for block, scores in cohort.scores(random_seed, common=True):
+
+    def summarise(block: slice, scores: np.ndarray) -> None:
         shift = effects @ columns[:, block]
         for k in range(len(grid)):
             latent = means[:, k, None] + np.einsum("sp,spn->sn", functions[:, k], scores)
             latent = part.centre + part.scale * (latent + shift)
             values = part.expected(latent, cohort.draws.nuisance[index]) if scale == "response" else latent
             bands[k, :, block] = band(values, tails)
+
+    cohort.each_block(summarise, random_seed)
     return _long_table(data.ids, grid, bands)
 
 
@@ -217,14 +229,26 @@ def survival_blocks(
     common: bool = True,
 ) -> Iterator[tuple[slice, Survival]]:
     """Yield blocks of subjects with their curves, given their trajectories and no event up to ``start``."""
+    cohort, curves_of = _survival(fit, data, start, extrapolate, draws)
+    for block, scores in cohort.scores(seed, common=common):
+        yield block, curves_of(block, scores)
+
+
+def _survival(
+    fit: Record, data: JointData, start: np.ndarray, extrapolate: bool, draws: int
+) -> tuple[Subjects, Callable[[slice, np.ndarray], Survival]]:
+    """Give the subjects, and what turns a block's scores into its curves."""
     event = require_event(fit.fitted.structure, "a survival curve")
     subjects = predictors(event, data.table, data.ids)
     known = censored_at(start if extrapolate else np.minimum(start, event.follow_up))
     cohort = Subjects.of(fit, data, draws, known)
     baseline = baseline_of(cohort, extrapolate)
-    for block, scores in cohort.scores(seed, common=common):
+
+    def curves_of(block: slice, scores: np.ndarray) -> Survival:
         relative = relative_hazards(fit.info, subjects.of(block), cohort.draws, scores)
-        yield block, Survival(baseline, relative, subjects.stratum[block], start[block])
+        return Survival(baseline, relative, subjects.stratum[block], start[block])
+
+    return cohort, curves_of
 
 
 def baseline_of(cohort: Subjects, extrapolate: bool) -> Baseline:

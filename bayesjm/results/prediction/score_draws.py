@@ -1,26 +1,31 @@
 """Draw each subject's scores from their law given the parameters and the subject's data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from bayesjm.model.arrays import batches, combine, map_arrays
+from bayesjm.inference.jobs.threads import in_threads, pieces
+from bayesjm.model.arrays import combine, map_arrays
 from bayesjm.model.event.law import EventLaw, log_relative_hazard
-from bayesjm.model.likelihood import complete_logp
+from bayesjm.model.likelihood import score_logp, trajectory_logp
 from bayesjm.model.observations import Observations, Predictors
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.scores.conditional import Sites, conditional
+from bayesjm.model.scores.conditional import Sites, information
+from bayesjm.model.scores.normal import Normal
 from bayesjm.model.scores.working import fit_sites
 from bayesjm.model.structure import Structure
+from bayesjm.results.prediction.binary_logp import BinaryLogp, has_binary_logp
 
 _STEPS = 7
 # Where values are not log-concave, the normal approximation is too narrow near an outlier.
 _HEAVY_TAILED_STEPS = 35
 # The proposals are Student's t, since a curve of all zeros leaves its scores a long tail.
 _DEGREES = 4
+# Smaller pieces would leave threads waiting for the interpreter, and larger ones for memory.
+_PIECE_CELLS = 2**17
 
 
 def in_a_row(draws: Parameters) -> Parameters:
@@ -58,7 +63,6 @@ def draw_scores(
     count = len(row.eigenvalue)
     scores = np.empty((count, p, n))
     if p:
-        rows = sum(len(curve.value) for curve in observations.curves if curve.sums is None)
         steps = _STEPS * bool(
             observations.event or not all(curve.is_gaussian for curve in observations.curves)
         )
@@ -67,11 +71,18 @@ def draw_scores(
         if not all(curve.family.is_log_concave for curve in observations.curves):
             steps = _HEAVY_TAILED_STEPS
         sites = fit_sites(observations, point)
-        shared = _noise(rng, (steps + 1, count, p, 1), stratified=True) if common else None
-        for batch in batches(count, n * max(rows, 2 * p)):
-            shape = (steps + 1, *scores[batch].shape)
-            noise = _noise(rng, shape) if shared is None else [each[:, batch] for each in shared]
-            scores[batch] = _metropolis(observations, sites, row[batch], *noise)
+        shared = _stratified_noise(rng, (steps + 1, count, p, 1)) if common else None
+        parts = pieces(count, n * _depth(observations, p), _PIECE_CELLS)
+        seed = 0 if common else int(rng.integers(2**63))
+
+        def fill(part: slice) -> None:
+            if shared is None:
+                noise = _noise(np.random.default_rng([seed, part.start]), (steps + 1, *scores[part].shape))
+            else:
+                noise = [each[:, part] for each in shared]
+            scores[part] = _metropolis(observations, sites, row[part], *noise)
+
+        in_threads(fill, parts)
     return scores.reshape(*draws.eigenvalue.shape[:-1], p, n)
 
 
@@ -90,48 +101,85 @@ def relative_hazards(
     return np.exp(log_relative_hazard(subjects, draws, scores))
 
 
-def _noise(rng: np.random.Generator, shape: tuple[int, ...], *, stratified: bool = False) -> list[np.ndarray]:
-    """Give a normal start and t proposals, by step, draw, component and subject; and log uniforms."""
-    if stratified:
-        cell = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None, None], shape), axis=1)
-        standard = ndtri((cell + rng.uniform(1e-9, 1 - 1e-9, shape)) / shape[1])
-    else:
-        standard = rng.standard_normal(shape)
+def _depth(observations: Observations, p: int) -> int:
+    """Give roughly the size of the largest working array, for one draw and subject."""
+    depth = 2 * p
+    for curve in observations.curves:
+        if curve.sums is None:
+            # `BinaryLogp` goes through its table a part at a time.
+            lean = has_binary_logp(curve) and curve.slot is None and curve.earlier is None
+            depth += len(curve.value) // 8 if lean else 2 * len(curve.value)
+    return depth
+
+
+def _stratified_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Give what `_noise` does, with each step's normals spread evenly over the draws."""
+    cell = rng.permuted(np.broadcast_to(np.arange(shape[1])[:, None, None], shape), axis=1)
+    standard = ndtri((cell + rng.uniform(1e-9, 1 - 1e-9, shape)) / shape[1])
     each = (shape[0] - 1, shape[1], 1, shape[3])
     standard[1:] *= np.sqrt(_DEGREES / rng.chisquare(_DEGREES, each))
     return [standard, -rng.standard_exponential(each)[:, :, 0]]
 
 
+def _noise(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Give a normal start and t proposals, by step, draw, component and subject; and log uniforms."""
+    if shape[0] == 1:
+        return [rng.standard_normal(shape), np.empty(0)]
+
+    def log_uniform(*size: int) -> np.ndarray:
+        # Adding half a step keeps it from 0; it may round to 1.
+        return np.log(rng.random(size, np.float32) + np.float32(2**-25))
+
+    # Box and Muller's method in single precision takes a third of the time of NumPy's own.
+    size, each = int(np.prod(shape)), (shape[0] - 1, shape[1], shape[3])
+    radius = np.sqrt(-2 * log_uniform(-(-size // 2)))
+    angle = np.float32(2 * np.pi) * rng.random(len(radius), np.float32)
+    standard = np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:size].reshape(shape)
+    half_chi_square = np.float32(1e-12) - log_uniform(_DEGREES // 2, *each).sum(axis=0)
+    standard[1:] *= np.sqrt(_DEGREES / 2 / half_chi_square)[:, :, None]
+    return [standard, log_uniform(*each)]
+
+
+def _target(observations: Observations, draws: Parameters) -> Callable[[np.ndarray], np.ndarray]:
+    """Give the log density of the scores and the data, as a function of the scores."""
+    terms: list[Callable[[np.ndarray], np.ndarray]] = [
+        BinaryLogp(curve, draws, k) if has_binary_logp(curve) else partial(trajectory_logp, curve, draws, k)
+        for k, curve in enumerate(observations.curves)
+    ]
+    if observations.event:
+        law = EventLaw(observations.event, draws)
+        terms.append(lambda scores: law.logp(law.risk(scores)))
+
+    def logp(scores: np.ndarray) -> np.ndarray:
+        # A proposal far in the tail can overflow a Poisson mean or a hazard: its density is then 0.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return np.fmax(sum((term(scores) for term in terms), score_logp(draws, scores)), -np.inf)
+
+    return logp
+
+
 def _metropolis(
     observations: Observations, sites: Sites, draws: Parameters, standard: np.ndarray, log_uniform: np.ndarray
 ) -> np.ndarray:
-    normal = conditional(observations, sites, draws)
+    p, (precision, linear) = standard.shape[-2], information(observations, sites, draws)
+    # Subjects who share their precision share its factorisation too.
+    normal = Normal(precision, linear[..., : precision.shape[-1]], p)
+    half = normal.standardise(linear)
     if not len(log_uniform):
-        return normal.scores(standard[0])
-    law, curves = (
-        observations.event and EventLaw(observations.event, draws),
-        replace(observations, event=None, rule=None),
-    )
-
-    def logp(position: np.ndarray) -> np.ndarray:
-        scores = normal.scores(position)
-        # A proposal far in the tail can overflow a Poisson mean or a hazard: its density is then 0.
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            total = complete_logp(curves, draws, scores)
-            if law:
-                total = total + law.logp(law.risk(scores))
-        return np.fmax(total, -np.inf)
-
-    centre, scale = _recentred(logp, standard.shape[-2])
-    positions = centre + scale * standard
-    log_proposals = -(_DEGREES + standard.shape[-2]) / 2 * np.log1p((standard**2).sum(axis=-2) / _DEGREES)
-    current, weight = positions[0], logp(positions[0]) - log_proposals[0]
-    for proposed, log_proposal, threshold in zip(positions[1:], log_proposals[1:], log_uniform, strict=True):
+        return normal.spread(half + standard[0])
+    logp = _target(observations, draws)
+    centre, scale = _recentred(lambda position: logp(normal.spread(half + position)), p)
+    centre += half
+    log_proposals = -(_DEGREES + p) / 2 * np.log(1 + (standard**2).sum(axis=-2) / _DEGREES)
+    current = normal.spread(centre + scale * standard[0])
+    weight = logp(current) - log_proposals[0]
+    for step, log_proposal, threshold in zip(standard[1:], log_proposals[1:], log_uniform, strict=True):
+        proposed = normal.spread(centre + scale * step)
         proposed_weight = logp(proposed) - log_proposal
         accept = proposed_weight > weight + threshold
         current = np.where(accept[:, None], proposed, current)
         weight = np.where(accept, proposed_weight, weight)
-    return normal.scores(current)
+    return current
 
 
 def _recentred(logp: Callable[[np.ndarray], np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:

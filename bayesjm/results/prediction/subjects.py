@@ -2,7 +2,7 @@
 
 import copy
 import reprlib
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from bayesjm.data.records import Outcomes
 from bayesjm.data.tables.combining import Trajectories
 from bayesjm.errors import InputError, name_some, unknown_name
 from bayesjm.files.reading import Source
+from bayesjm.inference.jobs.threads import in_threads, pieces
 from bayesjm.limits import check_limit
 from bayesjm.model.observations import Observations, check_window, event_arrays, observe, predictors
 from bayesjm.model.parameters import Parameters
@@ -149,22 +150,30 @@ class Subjects:
         ``common`` is for summaries, whose random numbers only serve to integrate: see `draw_scores`.
         They then have a fixed seed unless one is given.
         """
+        blocks, draw = self._blocks(seed, common)
+        return ((block, draw(block)) for block in blocks)
+
+    def each_block(self, function: Callable[[slice, np.ndarray], None], seed: Seed) -> None:
+        """Call ``function`` with each block and its common `scores`, in threads and in any order."""
+        blocks, draw = self._blocks(seed, True)
+        in_threads(lambda block: function(block, draw(block)), blocks)
+
+    def _blocks(self, seed: Seed, common: bool) -> tuple[list[slice], Callable[[slice], np.ndarray]]:
         structure, data, count = self.structure, self.data, len(self.draws.eigenvalue)
         rng = generator(0 if common and seed is None else seed)
         shared_seed = rng.integers(2**63)
         if self.known is not None:
             event = require_event(structure, "an outcome")
             subjects = predictors(event, data.table, data.ids)
-        step = max(1, _BLOCK_CELLS // max(count, 256))
-        for begin in range(0, data.n_subjects, step):
-            block = slice(begin, min(begin + step, data.n_subjects))
+
+        def draw(block: slice) -> np.ndarray:
             if not structure.trajectories:
-                yield block, np.empty((count, 0, block.stop - begin))
-                continue
-            observations = observe(structure, data.subset(np.arange(begin, block.stop)), event=False)
+                return np.empty((count, 0, block.stop - block.start))
+            observations = observe(structure, data.subset(np.arange(block.start, block.stop)), event=False)
             if self.known is not None:
-                outcomes = self.known.of(block)
-                arrays = event_arrays(event, outcomes, subjects.of(block))
+                arrays = event_arrays(event, self.known.of(block), subjects.of(block))
                 observations = Observations(observations.curves, arrays)
             own = np.random.default_rng(shared_seed) if common else rng
-            yield block, draw_scores(structure, observations, self.point, self.draws, own, common=common)
+            return draw_scores(structure, observations, self.point, self.draws, own, common=common)
+
+        return pieces(data.n_subjects, max(count, 256), _BLOCK_CELLS), draw
