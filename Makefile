@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # The install compiles nothing, so without bytecode every start would parse PyMC and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow quick lint docs notebooks install
+.PHONY: demo test slow quick lint docs notebooks install check-install
 .NOTPARALLEL:
 
 demo: $(VENV)/.installed-examples
@@ -34,6 +34,10 @@ docs: install
 # Runs every notebook at full size and stores its outputs; NOTEBOOKS=path runs one.
 notebooks: install
 	"$(BIN)/python" scripts/run_notebooks.py $(NOTEBOOKS)
+
+# Installs a wheel, and the git URL, with plain pip in fresh environments, and runs the demo from each.
+check-install:
+	sh scripts/check-install.sh
 
 install: $(VENV)/.installed-dev
 
