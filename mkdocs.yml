@@ -18,6 +18,7 @@ nav:
       - Monte Carlo EM: mcem.md
       - Prediction: prediction.md
       - Checking a model: checks.md
+      - From a symptom to its remedy: symptoms.md
       - Real diaries: diaries.md
       - Other designs: designs.md
       - The PyMC graph: graph.md
@@ -30,6 +31,7 @@ nav:
       - Command line: command-line.md
       - Python API: api.md
       - The saved format: saved-format.md
+      - Upgrading: upgrading.md
       - A map of the code: code-map.md
 
 validation:

@@ -4,6 +4,7 @@ import ast
 import re
 import runpy
 import textwrap
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -106,3 +107,28 @@ def test_stored_outputs_keep_warnings_and_lose_bars_and_paths():
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     assert not [name for name in bjm.__all__ if not re.search(rf"(?m)^::: bayesjm\.\S*\b{name}\b", page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_fragments_are_python(page):
+    for fragment in re.findall(r"(?ms)^```py\n(.*?)^```", page.read_text("utf-8")):
+        ast.parse(fragment)
+
+
+def test_the_index_links_every_page():
+    index = (ROOT / "docs" / "index.md").read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"]({page.name})" not in index] == ["index.md"]
+
+
+def test_the_recipe_for_upgrading_gives_each_column_its_own_prior():
+    namespace = {}
+    exec(python_blocks((ROOT / "docs" / "upgrading.md").read_text("utf-8"))[0], namespace)
+    structure, _ = namespace["model"].description("a test")
+    assert not structure.event.whitened_prior and not structure.event.spline.in_log_time
+
+
+def test_the_version_is_the_same_everywhere():
+    assert (
+        tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["version"] == bjm.__version__
+    )
+    assert f"\nversion: {bjm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
