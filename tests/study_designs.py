@@ -160,9 +160,75 @@ DIARIES = {
     ),
 }
 
+_HISTORY = {"window": [0, 10], "grid": 6, "noise_variance": 0.3, "mean": "t/10"}
+_HISTORY |= {"eigenfunctions": ["1"], "eigenvalues": [9]}
+_Z, _AGE = {"distribution": "bernoulli"}, {"distribution": "normal", "mean": 40, "sd": 10}
+_SEEN = {"visits": [7, 14, 30, 60, 90], "interval_share": 0.7}
+_TRIAL = {
+    "n_subjects": 300,
+    "trajectory": _HISTORY | {"beta": [0.2]},
+    "covariates": {"z": _Z | {"eta": -0.7}},
+    "event": _SEEN | {"baseline_hazard": "0.02"},
+}
+_RELAPSE = {"baseline_hazard": "0.015", "beta": [0.2], "eta": {"z": -0.7}}
+_DROPOUT = {"baseline_hazard": "0.004 * exp(t/90)", "beta": [-0.1], "eta": {"z": 0.4}}
+_CURE, _SITES = {"intercept": -1, "effects": {"z": 0.8}}, {"sites": 12, "sd": 0.5}
+_GAPS = {
+    "age": _AGE | {"depends_on": {"z": 5}, "missing": {"intercept": -2, "effects": {"z": 0.5}, "event": 0.7}},
+    "work": {"distribution": "categorical", "levels": ["full", "no", "part"], "missing": 0.15}
+    | {"depends_on": {"no": {"z": 0.8}}},
+}
+_AGE_AND_WORK = {"age": -0.03, "work": {"no": 0.5, "part": 0.2}}
+_ALL_CAUSES = {
+    "relapse": {
+        "baseline_hazard": {"north": "0.2", "south": "0.1 * exp(t/90)"},
+        "beta": [0.2],
+        "eta": {"z": "-exp(-t/20)"} | _AGE_AND_WORK,
+    },
+    "dropout": _DROPOUT | {"baseline_hazard": {"north": "0.015", "south": "0.025"}},
+}
+_ALL_FIVE = {"time_varying": "z", "cure": "z", "frailty": "site", "impute_missing": True}
+#: Each option for real trials alone, and all five together with strata and late entry.
+TRIALS = {
+    "causes": (
+        _TRIAL
+        | {"trajectory": _HISTORY, "covariates": {"z": _Z}}
+        | {
+            "event": _SEEN
+            | {"causes": {"relapse": _RELAPSE, "dropout": _DROPOUT}, "unknown_cause_share": 0.1}
+        },
+        _SMALL,
+    ),
+    "time_varying": (
+        _TRIAL
+        | {"trajectory": _HISTORY | {"beta": ["0.3 * exp(-t/40)"]}}
+        | {"covariates": {"z": _Z | {"eta": "-1.2 * exp(-t/30)"}}},
+        _SMALL | {"time_varying": ["z", "scores"]},
+    ),
+    "cure": (_TRIAL | {"event": _SEEN | {"baseline_hazard": "0.1", "cure": _CURE}}, _SMALL | {"cure": "z"}),
+    "frailty": (_TRIAL | {"event": _TRIAL["event"] | {"frailty": _SITES}}, _SMALL | {"frailty": "site"}),
+    "impute_missing": (
+        _TRIAL
+        | {"covariates": _TRIAL["covariates"] | {k: _GAPS[k] | {"eta": e} for k, e in _AGE_AND_WORK.items()}}
+        | {"event": _SEEN | {"baseline_hazard": "0.05"}},
+        _SMALL | {"covariates": "z + age + work", "impute_missing": True},
+    ),
+    "all five": (
+        {
+            "n_subjects": 400,
+            "trajectory": _HISTORY,
+            "covariates": {"z": _Z} | _GAPS,
+            "event": _SEEN
+            | {"causes": _ALL_CAUSES, "unknown_cause_share": 0.1, "entry": [0, 5]}
+            | {"cure": _CURE, "frailty": _SITES},
+        },
+        _SMALL | {"covariates": "z + age + work", "strata": "stratum"} | _ALL_FIVE,
+    ),
+}
+
 
 def simulated(name, seed=1, n_subjects=None):
-    design = (STUDIES | DIARIES)[name][0]
+    design = (STUDIES | DIARIES | TRIALS)[name][0]
     if isinstance(design, str):
         return bjm.simulate(design, random_seed=seed, n_subjects=n_subjects)
     return draw_cohort(Design.from_dict(design), random_seed=seed, n_subjects=n_subjects)
@@ -171,7 +237,7 @@ def simulated(name, seed=1, n_subjects=None):
 def model_of(name, cohort=None, **changes):
     cohort = cohort or simulated(name)
     data = bjm.JointData(cohort.trajectories, cohort.subjects, **cohort.data_options)
-    return bjm.JointModel(data, **(STUDIES | DIARIES)[name][1] | changes)
+    return bjm.JointModel(data, **(STUDIES | DIARIES | TRIALS)[name][1] | changes)
 
 
 def observed(model):

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
+from bayesjm.data import JointData
 from bayesjm.errors import InputError
 from bayesjm.limits import check_limit
-from bayesjm.model.event.survival import event_time
-from bayesjm.simulation.design import Design, EventDesign
+from bayesjm.simulation.design import Design
 from bayesjm.simulation.diaries import draw_diaries, meets_entry_rule
+from bayesjm.simulation.event import EventDesign
 from bayesjm.simulation.settings import Settings, finite_arithmetic
 
 _MAX_RECRUITMENT_ROUNDS = 200
@@ -27,14 +29,23 @@ class Simulation:
         ``id, time, value``, with ``exposure`` and ``trials`` where they apply. Several trajectories have
         a column each in place of ``value``, blank where that one was not observed, and ``exposure_NAME``.
     subjects : DataFrame or None
-        ``id, left, right``, then ``entry`` and ``stratum`` if the design has them, then the
-        covariates. Without an event it is None, or ``id`` and the covariates if any shifts a trajectory.
+        ``id, left, right``, then ``cause``, ``entry``, ``stratum`` and ``site`` if the design has them, then
+        the covariates. Without an event it is None, or ``id`` and the covariates if any shifts a
+        trajectory.
     scores : ndarray
         The true scores ξ, subjects by components.
     event_times : ndarray or None
         The true times, before any censoring or rounding; ``inf`` for an event that never comes.
     design : Design
         The true curves, as functions of time.
+    complete_subjects : DataFrame or None
+        ``subjects`` before any covariate went missing.
+    event_causes : ndarray or None
+        The true causes, recorded or not; ``""`` for an event that never comes. None without causes.
+    cured : ndarray or None
+        Who will never have the event. None without ``cure``.
+    frailties : Series or None
+        What each site adds to the log hazard.
     """
 
     trajectories: pd.DataFrame | None
@@ -42,6 +53,10 @@ class Simulation:
     scores: np.ndarray
     event_times: np.ndarray | None
     design: Design
+    complete_subjects: pd.DataFrame | None = None
+    event_causes: np.ndarray | None = None
+    cured: np.ndarray | None = None
+    frailties: pd.Series | None = None
 
     @property
     def truth(self) -> dict[str, float]:
@@ -64,7 +79,37 @@ class Simulation:
             options["outcomes"] = False
         if self.subjects is not None and "entry" in self.subjects:
             options["entry"] = "entry"
+        if self.event_causes is not None:
+            options["cause"] = "cause"
         return options
+
+    @property
+    def data(self) -> JointData:
+        """The two tables, read with `data_options`."""
+        return JointData(self.trajectories, self.subjects, **self.data_options)
+
+    def survival(self, times: ArrayLike) -> np.ndarray:
+        """Give each subject's true chance of no event of any cause by these times, subjects by times.
+
+        It counts from time 0, whatever the entry. It is given the true scores, the complete covariates and
+        the site's frailty, and averaged over whether the subject is cured.
+        """
+        return np.maximum(1 - self._incidence(times).sum(axis=0), 0)
+
+    def incidence(self, times: ArrayLike) -> dict[str, np.ndarray]:
+        """Give the true cumulative incidence of each cause, in the same sense and shape as `survival`."""
+        if self.design.event is None or not self.design.event.competing:
+            raise InputError("This design has no causes. The chance of its event is 1 − survival.")
+        return dict(zip(self.design.event.causes, self._incidence(times), strict=True))
+
+    def _incidence(self, times: ArrayLike) -> np.ndarray:
+        if self.design.event is None or self.complete_subjects is None:
+            raise InputError("This design has no [simulation.event] table, and so no survival.")
+        asked = Settings({"times": np.atleast_1d(times).tolist()}, "simulation").numbers(
+            "times", "non-negative"
+        )
+        check_limit("numbers", asked.size * len(self.scores) * len(self.design.event.causes))
+        return self.design.event.incidence(self.complete_subjects, self.scores, self.frailties, asked)
 
 
 @finite_arithmetic()
@@ -96,16 +141,38 @@ def draw_cohort(
     except (TypeError, ValueError):
         raise InputError(f"The seed must be a whole number, 0 or more; it is {random_seed!r}.") from None
 
-    people, scores, times, diaries = _recruit(design, size, rng)
+    event, frailties = design.event, None
+    if event is not None and event.sites:
+        frailties = pd.Series(event.frailty_sd * rng.standard_normal(len(event.sites)), event.sites)
+    people, scores, fates, diaries = _recruit(design, size, frailties, rng)
     first: dict[str, np.ndarray] = {"id": np.arange(1, size + 1)}
-    if design.event is not None:
+    times, causes, cured = (fates[name].to_numpy(copy=True) for name in ("time", "cause", "cured"))
+    seen = np.zeros(size, dtype=bool)
+    if event is not None:
         entry = people["entry"].to_numpy() if "entry" in people else np.zeros(size)
-        first["left"], first["right"] = _observe(design.event, times, entry, rng)
+        first["left"], first["right"] = _observe(event, times, entry, rng)
+        seen = np.isfinite(first["right"])
+        if event.competing:
+            first["cause"] = np.where(seen & (rng.random(size) >= event.unknown_cause_share), causes, "")
     if diaries is None:
         diaries = draw_diaries(design, scores, people, rng)
-    subjects = pd.DataFrame(first).join(people)
+    complete = pd.DataFrame(first).join(people)
+    if complete.shape[1] == 1:
+        return Simulation(diaries, None, scores, None, design)
+    # Last, so that a design gives the same cohort with and without its gaps.
+    subjects = complete.copy()
+    for name, chance in design.missing.items():
+        subjects[name] = complete[name].mask(rng.random(size) < chance(complete, seen))
     return Simulation(
-        diaries, subjects if subjects.shape[1] > 1 else None, scores, times if design.event else None, design
+        diaries,
+        subjects,
+        scores,
+        times if event else None,
+        design,
+        complete,
+        causes if event and event.competing else None,
+        cured if event and event.cure else None,
+        frailties,
     )
 
 
@@ -122,44 +189,40 @@ def _draw_scores(design: Design, size: int, rng: np.random.Generator) -> np.ndar
 
 
 def _draw_candidates(
-    design: Design, size: int, rng: np.random.Generator
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """Draw people from the population: their columns, scores and event times."""
+    design: Design, size: int, frailties: pd.Series | None, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame]:
+    """Draw people from the population: their columns, their scores, and their true fates."""
     scores, people, event = _draw_scores(design, size, rng), pd.DataFrame(index=range(size)), design.event
-    if event is None:
-        if any(part.covariate_effects for part in design.trajectories.values()):
-            for covariate in design.covariates:
-                people[covariate.name] = covariate.draw(size, rng)
-        return people, scores, np.full(size, np.inf)
-    log_risk = scores @ design.beta
-    if event.entry is not None:
-        entry = rng.uniform(event.entry[0], event.entry[1], size)
-        people["entry"] = np.floor(entry / event.resolution) * event.resolution if event.resolution else entry
-    stratum = rng.choice(len(event.hazards), size, p=event.stratum_shares)
-    if event.stratified:
-        people["stratum"] = np.array(list(event.hazards))[stratum]
-    for covariate in design.covariates:
-        people[covariate.name] = covariate.draw(size, rng)
-        log_risk = log_risk + covariate.eta(people)
-    with np.errstate(over="ignore"):
-        relative, spent, times = np.exp(log_risk), rng.standard_exponential(size), np.empty(size)
-    for k, hazard in enumerate(event.hazards.values()):
-        times[stratum == k] = event_time(hazard.inverse, relative[stratum == k], spent[stratum == k])
-    return people, scores, times
+    if event is not None:
+        if event.entry is not None:
+            entry = rng.uniform(event.entry[0], event.entry[1], size)
+            people["entry"] = (
+                np.floor(entry / event.resolution) * event.resolution if event.resolution else entry
+            )
+        stratum = rng.choice(len(event.strata), size, p=event.stratum_shares)
+        if event.stratified:
+            people["stratum"] = np.array(event.strata)[stratum]
+        if event.sites:
+            people["site"] = rng.choice(event.sites, size)
+    if event is not None or any(part.covariate_effects for part in design.trajectories.values()):
+        for covariate in design.covariates:
+            people[covariate.name] = covariate.draw(people, rng)
+    time, cause, cured = (np.inf, "", False) if event is None else event.draw(people, scores, frailties, rng)
+    return people, scores, pd.DataFrame({"time": time, "cause": cause, "cured": cured}, people.index)
 
 
 def _recruit(
-    design: Design, size: int, rng: np.random.Generator
-) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, pd.DataFrame | None]:
+    design: Design, size: int, frailties: pd.Series | None, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray, pd.DataFrame, pd.DataFrame | None]:
     """Keep the first ``size`` people who are event-free at entry and have enough non-zero values.
 
     Their trajectories come last, and are None unless they had to be drawn to decide that.
     """
     screened = any(part.at_least for part in design.trajectories.values())
-    tables, scores, times, diaries, found, event_free = [], [], [], [], 0, 0
+    tables, scores, fates, diaries, found, event_free = [], [], [], [], 0, 0
     for rounds in range(1, _MAX_RECRUITMENT_ROUNDS + 1):
-        people, score, time = _draw_candidates(design, size, rng)
-        keep = time > np.asarray(people.get("entry", 0))
+        people, score, fate = _draw_candidates(design, size, frailties, rng)
+        keep = fate["time"].to_numpy() > np.asarray(people.get("entry", 0))
         event_free += int(keep.sum())
         if screened and (diary := draw_diaries(design, score, people, rng)) is not None:
             keep &= meets_entry_rule(design, diary, size)
@@ -168,12 +231,12 @@ def _recruit(
             diaries.append(diary[keep[row] & (diary["id"] <= size)])
         tables.append(people[keep])
         scores.append(score[keep])
-        times.append(time[keep])
+        fates.append(fate[keep])
         found += int(keep.sum())
         if found >= size:
             people = pd.concat(tables, ignore_index=True).iloc[:size]
             kept = pd.concat(diaries, ignore_index=True) if screened else None
-            return people, np.concatenate(scores)[:size], np.concatenate(times)[:size], kept
+            return people, np.concatenate(scores)[:size], pd.concat(fates).iloc[:size], kept
         # Give up once even a generous bound on the share who enter could not fill the cohort.
         if (2 * found + 20) * _MAX_RECRUITMENT_ROUNDS < rounds * size:
             break

@@ -11,7 +11,7 @@ from bayesjm.simulation.expressions import Expression
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def _gauss_legendre(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gauss_legendre(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give nodes and weights for each panel, along a new last axis."""
     half = (upper - lower)[..., None] / 2
     return lower[..., None] + half * (_NODES + 1), half * _WEIGHTS
@@ -32,7 +32,7 @@ class Eigenfunctions:
     def __init__(self, shapes: Sequence[Expression], window: tuple[float, float]) -> None:
         self._shapes = shapes
         edges = np.linspace(*window, 1001)
-        t, weight = (part.ravel() for part in _gauss_legendre(edges[:-1], edges[1:]))
+        t, weight = (part.ravel() for part in gauss_legendre(edges[:-1], edges[1:]))
         values = self._as_written(t)
         if not (np.isfinite(values).all() and np.isfinite(self._as_written(edges)).all()):
             raise InputError(f"The eigenfunctions are not finite everywhere on the window {list(window)}.")
@@ -65,7 +65,7 @@ class BaselineHazard:
         self.rate = rate
         # Panels shrink geometrically towards 0, where a Weibull hazard may be infinite.
         inside = follow_up * np.r_[0, np.geomspace(1e-100, 0.01, 500), np.linspace(0.01, 1, 991)[1:]]
-        values = rate(_gauss_legendre(inside[:-1], inside[1:])[0])
+        values = rate(gauss_legendre(inside[:-1], inside[1:])[0])
         if not (np.isfinite(values) & (values >= 0)).all() or not values.any():
             raise InputError(
                 f"The baseline hazard {rate.text!r} must be finite, never negative and somewhere "
@@ -94,6 +94,6 @@ class BaselineHazard:
         return np.where(total > self._table[-1], np.inf, upper)
 
     def _integral(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        t, weight = _gauss_legendre(lower, upper)
+        t, weight = gauss_legendre(lower, upper)
         # The cap keeps a growing hazard's far tail summable, long after the last event.
         return (np.fmin(np.fmax(self.rate(t), 0), 1e250) * weight).sum(axis=-1)

@@ -1,7 +1,7 @@
 """A study design: everything that is true of a simulated cohort, read from a ``[simulation]`` table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,48 +9,16 @@ from numpy.typing import ArrayLike
 
 from bayesjm.errors import InputError, name_some, unknown_name
 from bayesjm.limits import check_limit
-from bayesjm.simulation.covariates import CovariateDesign
+from bayesjm.simulation.causes import CauseDesign
+from bayesjm.simulation.coefficients import Coefficient
+from bayesjm.simulation.covariates import Chance, CovariateDesign, read_missing
 from bayesjm.simulation.curves import BaselineHazard
-from bayesjm.simulation.expressions import Expression
+from bayesjm.simulation.event import EventDesign
 from bayesjm.simulation.settings import Settings, finite_arithmetic
 from bayesjm.simulation.trajectory import TrajectoryDesign
 
 _RESERVED = ("id", "time", "trials", "left", "right", "entry", "stratum")
-
-
-class EventDesign:
-    """The baseline hazard, and how the event comes to be observed.
-
-    Attributes
-    ----------
-    hazards : dict of BaselineHazard
-        By stratum; the only key is "" without strata.
-    visits : ndarray
-        Increasing, and ending with the end of follow-up.
-    """
-
-    def __init__(self, table: Settings) -> None:
-        observation = ["follow_up", "visits", "interval_share", "dropout_rate", "entry", "resolution"]
-        table.allow(["baseline_hazard", "stratum_shares", *observation])
-        visits = table.numbers("visits", "positive", [])
-        self.follow_up = table.number("follow_up", "positive", float(visits.max()) if visits.size else None)
-        if (visits > self.follow_up).any():
-            raise table.error("visits", "no later than follow_up")
-        self.visits = np.union1d(visits, [self.follow_up])
-        self.interval_share = table.number("interval_share", "share", 1 if visits.size else 0)
-        self.dropout_rate = table.number("dropout_rate", "non-negative", 0)
-        self.resolution = table.number("resolution", "positive") if "resolution" in table else None
-        self.entry = table.numbers("entry", "non-negative", size=2) if "entry" in table else None
-        if self.entry is not None and not self.entry[0] <= self.entry[1] < self.follow_up:
-            raise table.error("entry", "[earliest, latest], before the end of follow-up")
-        written = table.get("baseline_hazard")
-        self.stratified = isinstance(written, Mapping)
-        rates = written if self.stratified else {"": written}
-        if not rates:
-            raise table.error("baseline_hazard", "an expression in t, or one for each stratum")
-        check_limit("levels", len(rates), f"In [{table.name}], baseline_hazard")
-        self.hazards = {name: BaselineHazard(Expression(rates[name]), self.follow_up) for name in rates}
-        self.stratum_shares = table.shares("stratum_shares", len(rates))
+_ADDED = {"causes": "cause", "frailty": "site"}
 
 
 class ScoreGroups:
@@ -94,6 +62,8 @@ class Design:
         The table as it was written, which tells one design from another.
     score_groups : ScoreGroups or None
         The first score's law, before it is scaled to its eigenvalue.
+    missing : dict of Chance
+        For each covariate that can be missing.
     """
 
     n_subjects: int
@@ -104,6 +74,7 @@ class Design:
     score_skewness: float
     source: str
     score_groups: ScoreGroups | None = None
+    missing: dict[str, Chance] = field(default_factory=dict)
 
     @classmethod
     @finite_arithmetic()
@@ -115,10 +86,14 @@ class Design:
         if "trajectory" in table and "trajectories" in table:
             raise InputError("Use [simulation.trajectory] or [simulation.trajectories.NAME], not both.")
         named, covariates = table.table("trajectories"), table.table("covariates")
-        if taken := [name for name in [*named.content, *covariates.content] if name in _RESERVED]:
+        added = [column for key, column in _ADDED.items() if key in table.table("event")]
+        taken = [name for name in [*named.content, *covariates.content] if name in _RESERVED]
+        if taken := taken + [name for name in added if name in covariates]:
             raise InputError(f"[simulation] cannot use the name {name_some(taken)}: a column has it already.")
         check_limit("coefficients", len(covariates.content), "In [simulation.covariates]")
-        columns = [CovariateDesign(name, covariates.table(name)) for name in covariates.content]
+        columns: list[CovariateDesign] = []
+        for name in covariates.content:
+            columns.append(CovariateDesign(name, covariates.table(name), columns))
         trajectories = {}
         for name in named.content:
             trajectories[name] = TrajectoryDesign(named.table(name), columns)
@@ -134,15 +109,21 @@ class Design:
                 raise InputError(
                     f"[simulation] cannot use the name 'exposure_{name}': a column has it already."
                 )
+        event = None
+        if "event" in table:
+            event = EventDesign(
+                table.table("event"), _labels(trajectories), [*trajectories.values()], columns
+            )
         return cls(
             n_subjects=table.count("n_subjects", "simulated_subjects"),
             trajectories=trajectories,
             covariates=columns,
-            event=EventDesign(table.table("event")) if "event" in table else None,
+            event=event,
             score_correlation=_score_correlation(table, trajectories),
             score_skewness=table.number("score_skewness", default=0),
             source=repr(content),
             score_groups=ScoreGroups(table.table("score_groups")) if "score_groups" in table else None,
+            missing=read_missing(covariates, columns, event=event is not None),
         )
 
     def value_column(self, trajectory: str) -> str:
@@ -165,17 +146,14 @@ class Design:
 
     @property
     def beta(self) -> np.ndarray:
-        """The scores' log hazard ratios β, in the order of ``components``."""
-        return np.array([b for part in self.trajectories.values() for b in part.beta])
+        """The scores' log hazard ratios β, in the order of ``components``, if each is one number."""
+        return _constants(self._score_effects(None))
 
     @property
     def truth(self) -> dict[str, float]:
-        """The true values, keyed like the rows of a fit's summary."""
+        """The true values, keyed like the rows of a fit's summary. An effect that changes has none."""
         labels = self.components
-        truth: dict[str, float] = {}
-        if self.event is not None:
-            truth |= {f"beta[{k}]": float(b) for k, b in zip(labels, self.beta, strict=True)}
-            truth |= {f"eta[{term}]": eta for z in self.covariates for term, eta in z.eta.terms.items()}
+        truth = {} if self.event is None else self.event.truth()
         truth |= {f"eigenvalue[{k}]": float(d) for k, d in zip(labels, self.eigenvalues, strict=True)}
         for name, part in self.trajectories.items():
             truth |= part.truth(name if len(self.trajectories) > 1 else "")
@@ -189,24 +167,51 @@ class Design:
         """Evaluate the eigenfunctions ψ(t), with the components along the last axis."""
         return _pick(self.trajectories, trajectory, "trajectory").eigenfunctions(t)
 
-    def coefficient_function(self, t: ArrayLike, *, trajectory: str | None = None) -> np.ndarray:
+    def coefficient_function(
+        self, t: ArrayLike, *, trajectory: str | None = None, cause: str | None = None
+    ) -> np.ndarray:
         """Evaluate Σ β_k ψ_k(t)."""
         part = _pick(self.trajectories, trajectory, "trajectory")
-        return part.eigenfunctions(t) @ part.beta
+        owners = [each for each in self.trajectories.values() for _ in each.beta]
+        beta = [b for b, owner in zip(self._score_effects(cause), owners, strict=True) if owner is part]
+        return part.eigenfunctions(t) @ _constants(beta)
 
-    def log_baseline_hazard(self, t: ArrayLike, *, stratum: str | None = None) -> np.ndarray:
-        """Evaluate log λ_0(t), for scores and covariates of 0."""
+    def log_hazard_ratio(self, t: ArrayLike, *, term: str, cause: str | None = None) -> np.ndarray:
+        """Evaluate the effect of a term, such as "z", "arm[b]" or "score 1", at times of follow-up."""
+        own = self._cause(cause)
+        return _pick(dict(own.effects), term, "term")(np.minimum(t, own.follow_up))
+
+    def log_baseline_hazard(
+        self, t: ArrayLike, *, stratum: str | None = None, cause: str | None = None
+    ) -> np.ndarray:
+        """Evaluate log λ_0(t), for scores, covariates and a frailty of 0, among those who are not cured."""
         with np.errstate(divide="ignore"):
-            return np.log(self._hazard(stratum).rate(t))
+            return np.log(self._hazard(stratum, cause).rate(t))
 
-    def cumulative_hazard(self, t: ArrayLike, *, stratum: str | None = None) -> np.ndarray:
-        """Evaluate Λ_0(t), for scores and covariates of 0."""
-        return self._hazard(stratum).cumulative(t)
+    def cumulative_hazard(
+        self, t: ArrayLike, *, stratum: str | None = None, cause: str | None = None
+    ) -> np.ndarray:
+        """Evaluate Λ_0(t), the integral of that hazard."""
+        return self._hazard(stratum, cause).cumulative(t)
 
-    def _hazard(self, stratum: str | None) -> BaselineHazard:
+    def _cause(self, cause: str | None) -> CauseDesign:
         if self.event is None:
             raise InputError("This design has no [simulation.event] table, and so no hazard.")
-        return _pick(self.event.hazards, stratum, "stratum")
+        return _pick(self.event.causes, cause, "cause")
+
+    def _hazard(self, stratum: str | None, cause: str | None) -> BaselineHazard:
+        return _pick(self._cause(cause).hazards, stratum, "stratum")
+
+    def _score_effects(self, cause: str | None) -> list[Coefficient]:
+        if self.event is None:
+            return [b for part in self.trajectories.values() for b in part.beta]
+        return list(self._cause(cause).beta.values())
+
+
+def _constants(beta: list[Coefficient]) -> np.ndarray:
+    if any(b.curves for b in beta):
+        raise InputError("In this design β changes over follow-up. Read it with log_hazard_ratio.")
+    return np.array([b.constant for b in beta])
 
 
 def _pick[T](options: dict[str, T], name: str | None, kind: str) -> T:

@@ -71,6 +71,11 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._evaluate(self._tree, times) + np.zeros_like(times)
 
+    @property
+    def has_time(self) -> bool:
+        """Whether ``t`` occurs in it."""
+        return any(isinstance(node, ast.Name) and node.id == "t" for node in ast.walk(self._tree))
+
     def __repr__(self) -> str:
         return f"Expression({self.text!r})"
 

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from bayesjm.errors import InputError
 from bayesjm.limits import check_limit
-from bayesjm.simulation.covariates import CovariateDesign
+from bayesjm.simulation.coefficients import Coefficient
+from bayesjm.simulation.covariates import CovariateDesign, read_effects, total
 from bayesjm.simulation.curves import Eigenfunctions
 from bayesjm.simulation.expressions import Expression
 from bayesjm.simulation.families import CONTINUOUS, COUNTS, FAMILIES, read_parameters
@@ -32,8 +33,9 @@ class TrajectoryDesign:
     window : tuple of float
     eigenfunctions : callable
         ψ(t), with the components along the last axis.
-    eigenvalues, beta : ndarray
-        β is for the eigenfunctions as signed by the package's rule.
+    eigenvalues : ndarray
+    beta : list of Coefficient
+        For the eigenfunctions as signed by the package's rule.
     grid : ndarray or None
         The common times; None when each subject's times are uniform on the window.
     points : tuple of int
@@ -65,9 +67,7 @@ class TrajectoryDesign:
         self.memory = self._read_memory(table)
         self.at_least = self._read_at_least(table)
         self.exposure = self._read_exposure(table)
-        effects = table.table("covariate_effects")
-        effects.allow(z.name for z in covariates)
-        self.covariate_effects = [z.read_effect(effects, z.name) for z in covariates if z.name in effects]
+        self.covariate_effects = read_effects(table.table("covariate_effects"), covariates)
 
         self.period, self.cycle = self._read_cycle(table)
         self._trend = table.expression("mean", "0")
@@ -81,8 +81,8 @@ class TrajectoryDesign:
         self.eigenvalues = table.numbers("eigenvalues", "positive", size=len(shapes))
         if (np.diff(self.eigenvalues) > 0).any():
             raise table.error("eigenvalues", "in decreasing order")
-        written = table.numbers("beta", default=[0.0] * len(shapes), size=len(shapes))
-        self.beta = written * self.eigenfunctions.signs + 0.0  # adding 0 turns -0 into 0
+        written = Coefficient.read_list(table, "beta", len(shapes))
+        self.beta = [b * sign for b, sign in zip(written, self.eigenfunctions.signs, strict=True)]
 
     def mean(self, t: ArrayLike) -> np.ndarray:
         """Evaluate μ(t) with its cycle, at covariates of 0 and with nothing remembered."""
@@ -90,7 +90,7 @@ class TrajectoryDesign:
 
     def covariate_shift(self, people: pd.DataFrame) -> np.ndarray:
         """Give what each person's covariates add to the latent curve."""
-        return sum((effect(people) for effect in self.covariate_effects), np.zeros(len(people)))
+        return total(self.covariate_effects, people)
 
     def truth(self, name: str = "") -> dict[str, float]:
         """Give the true values other than eigenvalues and β; `name` tells several trajectories apart."""
