@@ -86,7 +86,7 @@ class Replicate:
     def _estimate(self, analysis: ModelFile, model: JointModel, cohort: Simulation) -> dict[str, Any]:
         assert analysis.design is not None
         fit = analysis.fit(model)
-        result = aligned(fit, analysis.design, cohort.subjects) | _verdict(fit)
+        result = aligned(fit, analysis.design, cohort.complete_subjects) | _verdict(fit)
         return result | {"p_values": _p_values(fit, analysis.seed) if self.checks else {}}
 
     def _select(self, analysis: ModelFile, model: JointModel) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def parameter_table(replicates: pd.DataFrame) -> pd.DataFrame:
             row |= _root_mean_square("sd", spread)
         # An estimate without an interval covers nothing.
         row |= _mean("coverage", (found["lower"] <= truth) & (truth <= found["upper"]))
-        if name.startswith(("beta[", "eta[")):
+        if name.startswith(("beta[", "eta[", "cure[")) and name != "cure[Intercept]":
             row |= _mean("power", (found["lower"] > 0) | (found["upper"] < 0))
         rows.append(row | {"mean_se": found["se"].mean(), "median": estimate.median()})
     return pd.DataFrame(rows, columns=[*_TABLE, *_ERRORS, "unconverged", "median", "power", "power_mcse"])

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
+from bayesjm.errors import InputError
 from bayesjm.model.structure import Trajectory
 from bayesjm.results.record import Record
 from bayesjm.simulation.design import Design
@@ -23,12 +24,18 @@ def true_curves(design: Design) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         for label, values in zip(_labels(design, name), part.eigenfunctions(time).T, strict=True):
             curves[f"eigenfunction[{label}]"] = time, values
         curves["mean_function" + suffix] = time, part.mean(time)
-        if design.event:
-            curves["coefficient_function" + suffix] = time, design.coefficient_function(time, trajectory=name)
+        for cause in _causes_with_constant_beta(design, name):
+            values = design.coefficient_function(time, trajectory=name, cause=cause)
+            curves[_name("coefficient_function", name * bool(suffix), cause)] = time, values
     if event := design.event:
         time = _midpoints(0, event.follow_up)
-        for stratum in event.hazards:
-            curves[_hazard_name(stratum)] = time, design.log_baseline_hazard(time, stratum=stratum)
+        for cause, own in event.causes.items():
+            for stratum in event.strata:
+                values = design.log_baseline_hazard(time, stratum=stratum, cause=cause)
+                curves[_name("log_baseline_hazard", stratum, cause)] = time, values
+            for term, effect in own.effects:
+                if effect.curves:
+                    curves[_name("log_hazard_ratio", term, cause)] = time, effect(time)
     return curves
 
 
@@ -49,7 +56,9 @@ def aligned(fit: Record, design: Design, subjects: pd.DataFrame | None = None) -
         whether any component had to change places.
     """
     summary = fit.summary().set_index("parameter")[[*_ENDS, "se"]]
-    rows = {name: (name, 1.0) for name in summary.index if name.startswith("eta[")}
+    rows = {name: (name, 1.0) for name in summary.index if name.startswith(("eta[", "cure[", "frailty_sd["))}
+    causes = list(design.event.causes) if design.event else []
+    scores: dict[str, tuple[str, float]] = {}
     curves, reordered = dict(_hazards(fit, design)), False
     structure = fit.fitted.structure
     for part, own in zip(structure.trajectories, structure.component_slices, strict=True):
@@ -61,12 +70,15 @@ def aligned(fit: Record, design: Design, subjects: pd.DataFrame | None = None) -
         for true, fitted in zip(*linear_sum_assignment(np.abs(overlap), maximize=True), strict=True):
             label, sign = _labels(design, name)[true], float(np.copysign(1, overlap[true, fitted]))
             own_label = structure.component_names[own][fitted]
-            rows[f"beta[{label}]"] = f"beta[{own_label}]", sign
+            scores[label] = own_label, sign
+            rows |= {_name("beta", label, cause): (_name("beta", own_label, cause), sign) for cause in causes}
             rows[f"eigenvalue[{label}]"] = f"eigenvalue[{own_label}]", 1.0
             curves[f"eigenfunction[{label}]"] = _signed(functions[fitted], sign)
             reordered |= bool(true != fitted)
-        for kind in ("mean_function", "coefficient_function")[: 1 + (structure.event is not None)]:
-            curves[kind + suffix] = _curve(fit, kind, part, time)[0]
+        curves["mean_function" + suffix] = _curve(fit, "mean_function", part, time)[0]
+        for cause in _causes_with_constant_beta(design, name) if structure.event else ():
+            key = _name("coefficient_function", name * bool(suffix), cause)
+            curves[key] = _curve(fit, "coefficient_function", part, time, cause)[0]
         # The fitted mean is at this cohort's average covariates, and the true one at covariates of 0.
         shift = truth.covariate_shift(fit.data.table if subjects is None else subjects).mean()
         curves["mean_function" + suffix] = curves["mean_function" + suffix] - shift
@@ -80,8 +92,9 @@ def aligned(fit: Record, design: Design, subjects: pd.DataFrame | None = None) -
     parameters = {
         name: _signed(summary.loc[row].to_numpy(float), sign)
         for name, (row, sign) in rows.items()
-        if name in design.truth
+        if name in design.truth and row in summary.index
     }
+    curves |= dict(_changing_effects(fit, design, summary, scores))
     return {"parameters": parameters, "curves": curves, "reordered": reordered}
 
 
@@ -98,8 +111,19 @@ def _labels(design: Design, name: str) -> list[str]:
     return [label for label in design.components if label.rpartition(":")[0] in ("", name)]
 
 
-def _hazard_name(stratum: str) -> str:
-    return f"log_baseline_hazard[{stratum}]" if stratum else "log_baseline_hazard"
+def _name(kind: str, label: str, cause: str) -> str:
+    inside = "|".join(filter(None, (label, cause)))
+    return f"{kind}[{inside}]" if inside else kind
+
+
+def _causes_with_constant_beta(design: Design, name: str) -> list[str]:
+    """List the causes for which a trajectory has a true coefficient function; a lone event is ""."""
+    causes = design.event.causes if design.event else {}
+    return [c for c, own in causes.items() if not any(own.beta[k].curves for k in _labels(design, name))]
+
+
+def _of_cause(table: pd.DataFrame, cause: str) -> pd.DataFrame:
+    return table[table["cause"] == cause] if cause else table
 
 
 def _signed(values: np.ndarray, sign: float) -> np.ndarray:
@@ -107,9 +131,9 @@ def _signed(values: np.ndarray, sign: float) -> np.ndarray:
     return values if sign > 0 else np.concatenate([-values[[0, 2, 1]], values[3:]])
 
 
-def _curve(fit: Record, kind: str, part: Trajectory, time: np.ndarray) -> np.ndarray:
+def _curve(fit: Record, kind: str, part: Trajectory, time: np.ndarray, cause: str = "") -> np.ndarray:
     inside = (time >= part.window[0]) & (time <= part.window[1])
-    return _on_grid(fit.curve(kind, trajectory=part.name, times=time[inside]), inside)
+    return _on_grid(_of_cause(fit.curve(kind, trajectory=part.name, times=time[inside]), cause), inside)
 
 
 def _hazards(fit: Record, design: Design) -> Iterator[tuple[str, np.ndarray]]:
@@ -120,10 +144,47 @@ def _hazards(fit: Record, design: Design) -> Iterator[tuple[str, np.ndarray]]:
     inside = time <= event.follow_up
     if not inside.any():
         return
-    fitted = _on_grid(fit.curve("log_baseline_hazard", times=time[inside]), inside)
-    for stratum, values in zip([""] if event.strata is None else event.strata.names, fitted, strict=True):
-        if stratum in design.event.hazards:
-            yield _hazard_name(stratum), values
+    table = fit.curve("log_baseline_hazard", times=time[inside])
+    for cause in fit.data.causes or [""]:
+        fitted = _on_grid(_of_cause(table, cause), inside)
+        for stratum, values in zip([""] if event.strata is None else event.strata.names, fitted, strict=True):
+            if stratum in design.event.strata:
+                yield _name("log_baseline_hazard", stratum, cause), values
+
+
+def _changing_effects(
+    fit: Record, design: Design, summary: pd.DataFrame, scores: dict[str, tuple[str, float]]
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Give the fit's curve for each effect that truly changes; a level line if it holds that one constant."""
+    event = fit.fitted.structure.event
+    if event is None or design.event is None:
+        return
+    time = _midpoints(0, design.event.follow_up)
+    inside = time <= event.follow_up
+    wanted = [
+        (t, t, _name("eta", t, c), c, 1.0)
+        for c, own in design.event.causes.items()
+        for t in own.eta
+        if own.eta[t].curves
+    ]
+    wanted += [
+        (f"score {label}", f"score {fitted}", _name("beta", fitted, cause), cause, sign)
+        for cause, own in design.event.causes.items()
+        for label, (fitted, sign) in scores.items()
+        if own.beta[label].curves
+    ]
+    if not wanted or not inside.any():
+        return
+    try:
+        table = fit.curve("log_hazard_ratio", times=time[inside])
+    except InputError:  # the model has no effect that changes
+        table = pd.DataFrame(columns=["term", "cause"])
+    for term, fitted, row, cause, sign in wanted:
+        if len(found := _of_cause(table[table["term"] == fitted], cause)):
+            yield _name("log_hazard_ratio", term, cause), _signed(_on_grid(found, inside)[0], sign)
+        elif row in summary.index:
+            level = _on_grid(summary.loc[[row] * inside.sum()], inside)[0]
+            yield _name("log_hazard_ratio", term, cause), _signed(level, sign)
 
 
 def _on_grid(table: pd.DataFrame, inside: np.ndarray) -> np.ndarray:

@@ -67,3 +67,13 @@ def test_the_mean_is_judged_at_the_cohorts_average_covariates(gaussian_fit):
     assert average > 0.1
     assert shifted["curves"]["mean_function"] == pytest.approx(plain["curves"]["mean_function"] - 2 * average)
     assert "trajectory_effect[z]" not in shifted["parameters"]
+
+
+def test_a_constant_fit_of_an_effect_that_changes_is_a_level_line(gaussian_fit):
+    truth = design(eigenfunctions=[SINE, COSINE], beta=["t/10", 1])
+    found, curves = aligned(gaussian_fit, truth), true_curves(truth)
+    assert found["curves"].keys() == curves.keys() and "coefficient_function" not in curves
+    assert "beta[1]" not in found["parameters"]
+    time, true = curves["log_hazard_ratio[score 1]"]
+    assert true == pytest.approx(time / 10)
+    assert (row(gaussian_fit, "beta[2]")[:3] == found["curves"]["log_hazard_ratio[score 1]"][:, :50].T).all()
