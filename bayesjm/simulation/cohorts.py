@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from bayesjm.data import JointData
 from bayesjm.errors import InputError
@@ -179,6 +178,8 @@ def draw_cohort(
 def _draw_scores(design: Design, size: int, rng: np.random.Generator) -> np.ndarray:
     shape = (size, design.eigenvalues.size)
     if design.score_skewness:
+        from scipy import stats  # slow to import, and rarely needed
+
         # Pearson III is a gamma law shifted and scaled to mean 0 and variance 1.
         standard = stats.pearson3.rvs(design.score_skewness, size=shape, random_state=rng)
     else:

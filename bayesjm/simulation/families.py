@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bayesjm.errors import InputError
 from bayesjm.simulation.settings import Settings
@@ -54,6 +54,8 @@ def read_parameters(family: str, table: Settings) -> dict[str, float]:
 
 def value_law(family: str, own: dict[str, float], latent: np.ndarray) -> Any:
     """Give the values' distribution, with SciPy's ``rvs`` and ``ppf``."""
+    from scipy import stats  # slow to import, and a fit to real data does without
+
     match family:
         case "gaussian":
             return stats.norm(latent, np.sqrt(own["noise_variance"]))

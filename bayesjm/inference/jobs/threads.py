@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from bayesjm.checking import whole_number
@@ -28,10 +29,19 @@ def allowed_cores() -> int:
     return _allowed.get() or _machine()[0]
 
 
+def keep_freed_memory() -> None:
+    """Spare working arrays their page faults, a fifth of the time of a prediction.
+
+    glibc hands freed memory back to the system unless it has seen a larger block freed, up to 32 MB.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 @cache
 def _machine() -> tuple[int, ThreadpoolController]:
     from joblib import cpu_count
 
+    keep_freed_memory()
     return int(cpu_count()), ThreadpoolController()
 
 
