@@ -119,7 +119,7 @@ def predict(args: Namespace) -> int:
         raise InputError("Give the new subjects with --trajectories, --subjects or both.")
     result = _load(user_path(args.fit_path))
     if options:
-        reading = {**result.data.options, **options, "outcomes": False}
+        reading = {**result.data_options, **options, "outcomes": False}
         trajectories, subjects = bayesjm.JointData(trajectories, subjects, **reading), None
     table = result.predict(trajectories, subjects, random_seed=args.seed, **prediction_options(args))
     write_csv(table, args.out)

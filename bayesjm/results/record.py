@@ -2,6 +2,7 @@
 
 import json
 import os
+import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -23,8 +24,10 @@ from bayesjm.model.parameters import HAZARD, Parameters
 from bayesjm.model.priors import Priors
 from bayesjm.model.structure import Structure
 from bayesjm.results import tree
+from bayesjm.results.cohort_facts import CohortFacts
 from bayesjm.results.convergence import all_diagnostics
 from bayesjm.results.names import Names
+from bayesjm.results.saving.sharing import check_shareable, without_subjects
 from bayesjm.results.saving.storage import write_tree
 from bayesjm.results.summary import posterior_summary, tail_probabilities, wald_summary
 
@@ -79,8 +82,31 @@ class Record:
 
     @cached_property
     def data(self) -> JointData:
-        """The data that were fitted."""
-        return tree.read_data(self.idata, self.fitted.structure, self._stored["data_options"])
+        """The data that were fitted; an `InputError` if the fit was saved without them."""
+        if not self.has_subjects:
+            raise InputError(
+                "This needs the fitted subjects, and the fit was saved without them (subjects=False). It "
+                "gives its estimates and curves, and predicts for subjects whose tables you pass. For "
+                "anything else, use the full fit."
+            )
+        return tree.read_data(self.idata, self.fitted.structure, self.data_options)
+
+    @property
+    def has_subjects(self) -> bool:
+        """Whether the fit holds its subjects, as it does unless saved with ``subjects=False``."""
+        return "without_subjects" not in self._stored
+
+    @property
+    def data_options(self) -> dict[str, Any]:
+        """The options that the data were read with, and that new tables are read with too."""
+        return dict(self._stored["data_options"])
+
+    @cached_property
+    def cohort_facts(self) -> CohortFacts:
+        """The number of subjects, and the other facts of the cohort that stay when they are left out."""
+        if self.has_subjects:
+            return CohortFacts.of(self.fitted.structure, self.data)
+        return CohortFacts(**self._stored["without_subjects"])
 
     @property
     def names(self) -> Names:
@@ -173,6 +199,14 @@ class Record:
             )
         return all_diagnostics(self.tables["summary"], self.tables["alignment_free"])
 
+    @property
+    def curve_names(self) -> list[str]:
+        """The names that `curve` takes for this fit."""
+        parts, event = self.fitted.structure.trajectories, self.fitted.structure.event
+        names = [*quantities.CURVES[: 3 if event else 2]] * bool(parts)
+        names += ["log_baseline_hazard"] * bool(event)
+        return names + ["cycle"] * any(part.period for part in parts)
+
     def curve(
         self, name: str, *, trajectory: str | None = None, times: ArrayLike | None = None, level: float = 0.95
     ) -> pd.DataFrame:
@@ -197,12 +231,8 @@ class Record:
             ``time, estimate, se, lower, upper``, after ``component`` or ``stratum`` where there are such.
         """
         structure, event = self.fitted.structure, self.fitted.structure.event
-        valid = [*quantities.CURVES[: 3 if event else 2]] * bool(structure.trajectories) + [
-            "log_baseline_hazard"
-        ] * bool(event)
-        valid += ["cycle"] * any(part.period for part in structure.trajectories)
-        if name not in valid:
-            raise unknown_name("curve", name, valid)
+        if name not in self.curve_names:
+            raise unknown_name("curve", name, self.curve_names)
         groups: dict[str, list[str]] = {}
         if event and name == "log_baseline_hazard":
             time = times_within(times, quantities.event_grid(structure), (0, event.follow_up))
@@ -235,11 +265,26 @@ class Record:
             | {"lower": lower, "upper": upper}
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to one netCDF file, which `bayesjm.load` and ``arviz.from_netcdf`` open."""
-        write_tree(self.idata, path)
+    def save(self, path: str | os.PathLike[str], *, subjects: bool = True) -> None:
+        """Write the fit to one netCDF file, which `bayesjm.load` and ``arviz.from_netcdf`` open.
+
+        Parameters
+        ----------
+        path : str or path
+        subjects : bool
+            By default the file holds the ids and all the data. With False it holds the estimates and
+            predicts for new subjects, but has no id, value, score or log-likelihood of any one person.
+            Knots and the ends of the window and of follow-up remain, as do the names of factors' levels; a
+            `DataWarning` names any level that fewer than five subjects have.
+        """
+        if not isinstance(subjects, bool | np.bool_):
+            raise InputError(f"subjects must be True or False, not {reprlib.repr(subjects)}.")
+        if not subjects:
+            check_shareable(self)
+        write_tree(self.idata if subjects else without_subjects(self), path)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
-        size = f"{self.data.n_subjects} subjects, n_components={self.n_components}"
+        subjects = f"{self.cohort_facts.n_subjects} subjects{' (left out)' * (not self.has_subjects)}"
+        size = f"{subjects}, n_components={self.n_components}"
         return f"<Fit by {self.method}: {size}, {verdict}>"

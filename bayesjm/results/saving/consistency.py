@@ -22,6 +22,7 @@ from bayesjm.model.priors import Priors
 from bayesjm.model.selection import MOST_NEEDED
 from bayesjm.model.splines.cycle import MOST_CYCLES, MOST_HARMONICS
 from bayesjm.model.structure import Event, Structure, Trajectory
+from bayesjm.results.cohort_facts import CohortFacts
 from bayesjm.results.names import Names
 from bayesjm.results.tree import SAMPLE, read_data, read_table_group
 
@@ -47,7 +48,10 @@ def check_tree(tree: xr.DataTree, parts: Sequence[Any] = ()) -> Structure:
     structure = Structure.from_dict(stored["structure"], parts)
     _check_structure(structure)
     _check_draws(tree, structure, stored["standard_errors"])
-    _check_data(structure, read_data(tree, structure, stored["data_options"]))
+    if "without_subjects" in stored:
+        _check_facts(structure, CohortFacts(**stored["without_subjects"]))
+    else:
+        _check_data(structure, read_data(tree, structure, stored["data_options"]))
     needed = _TABLES_OF_NUTS if stored["method"] == "nuts" or stored["standard_errors"] is None else ()
     for name in {*needed, *(name for name in tree.children if name.startswith("table_"))}:
         read_table_group(tree[name].to_dataset())
@@ -162,6 +166,18 @@ def _check_draws(tree: xr.DataTree, structure: Structure, errors: Any) -> None:
             rows = Layout(structure).rows(estimate)
         known = all(type(errors[name]) in (int, float) and not float(errors[name]) < 0 for name in rows)
         _require(known, "a standard error is negative, or not a number")
+
+
+def _check_facts(structure: Structure, facts: CohortFacts) -> None:
+    strata = structure.event.strata.names if structure.event and structure.event.strata else []
+    _require(
+        type(facts.n_subjects) is int
+        and facts.n_subjects > 0
+        and _texts(facts.exposed)
+        and len(facts.stratum_ends) == len(strata)
+        and _numbers(*facts.stratum_ends),
+        "its facts of the cohort do not match its model",
+    )
 
 
 def _check_data(structure: Structure, data: JointData) -> None:

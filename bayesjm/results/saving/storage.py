@@ -21,7 +21,7 @@ from bayesjm.results.saving.consistency import check_tree
 from bayesjm.results.tree import add_coefficients
 
 #: Raise this with any change that an older reader would misread, and migrate the old form in `read_tree`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _CHECKSUMS = "bayesjm_checksums"
 _MOST_ENTRIES = 5_000
