@@ -40,10 +40,8 @@ def warn_past_follow_up(fit: Record, stratum: np.ndarray, extrapolate: bool, *ti
             else "No event is predicted after it, so later survival is only an upper bound. "
             "With extrapolate=True the hazard keeps its last value instead."
         )
-    if event.strata is not None and (outcomes := fit.data.outcomes) is not None:
-        ends = np.zeros(len(event.strata.names))
-        last = np.where(np.isfinite(outcomes.right), outcomes.right, outcomes.left)
-        np.maximum.at(ends, strata_of(event, fit.data), last)
+    if event.strata is not None:
+        ends = np.array(fit.cohort_facts.stratum_ends)
         short = np.unique(stratum[np.minimum(latest, event.follow_up) > _STRATUM_SLACK * ends[stratum]])
         if len(short):
             sentences.append(

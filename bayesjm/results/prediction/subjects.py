@@ -37,7 +37,7 @@ def read_subjects(
     if trajectories is None and subjects is None:
         return fit.data
     if not isinstance(trajectories, JointData):
-        data = JointData(trajectories, subjects, **fit.data.options, outcomes=outcomes)
+        data = JointData(trajectories, subjects, **fit.data_options, outcomes=outcomes)
     elif subjects is None:
         data = trajectories
     else:
@@ -46,7 +46,7 @@ def read_subjects(
         raise InputError("There are no subjects to predict.")
     parts, curves = fit.fitted.structure.trajectories, data.curves
     names = [part.name for part in parts]
-    if len(names) == len(curves) == 1 and not isinstance(fit.data.options.get("value"), list | dict):
+    if len(names) == len(curves) == 1 and not isinstance(fit.data_options.get("value"), list | dict):
         # A lone trajectory is named after its column, which a new file may head differently.
         curves = dict(zip(names, curves.values(), strict=True))
     if (extra := curves.keys() - names) and names - curves.keys():
@@ -55,7 +55,7 @@ def read_subjects(
         if part.name in curves:
             part.check(curves[part.name], data.ids)
             check_window(part, curves[part.name], data.ids)
-            exposed = fit.data.curves[part.name].exposure is not None
+            exposed = part.name in fit.cohort_facts.exposed
             if exposed != (curves[part.name].exposure is not None):
                 raise InputError(
                     f"{part.name!r} was fitted {'with' if exposed else 'without'} an exposure, so its curve "
