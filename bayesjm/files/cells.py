@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from bayesjm.errors import InputError
 from bayesjm.files.columns import INVISIBLE
+from bayesjm.limits import check_limit
 
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 MISSING = ("", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null")
@@ -83,9 +84,14 @@ def tidy_text(value: object) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
-def distinct_text(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's position among the column's distinct texts, and those; a blank is ``""``."""
+def distinct_text(column: pd.Series, *, limit: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's position among the column's distinct texts, and those; a blank is ``""``.
+
+    They are in order of appearance, with a blank last if there was none. ``limit`` bounds their number.
+    """
     codes, values = pd.factorize(column)
+    if limit:
+        check_limit(limit, len(values))
     texts = np.array([*(tidy_text(value) for value in values.tolist()), ""], dtype=object)
     merged, distinct = pd.factorize(texts)  # cells that differed only in padding are now equal
     return merged[codes], np.asarray(distinct, dtype=object)
@@ -126,6 +132,8 @@ def parse_numbers(
         values = np.empty(len(cells))
         values[native] = cells[native].astype(float)
         values[~native], bad[~native] = _parse_text(_arrow_text(column[~native]), decimals, codes)
+    elif decimals.mark == "." and not codes and (plain := _plain_floats(column)) is not None:
+        values = plain
     else:
         values, bad = _parse_text(_arrow_text(column), decimals, codes)
     if numeric := numeric_codes(codes):
@@ -151,6 +159,16 @@ def _mask(flags: pa.ChunkedArray) -> np.ndarray:
 
 def _floats(text: pa.ChunkedArray) -> np.ndarray:
     return np.array(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
+
+
+def _plain_floats(column: pd.Series) -> np.ndarray | None:
+    """Read a column of a text file that needs no tidying, or give None."""
+    if column.dtype != pd.ArrowDtype(pa.string()):
+        return None
+    try:
+        return _floats(pa.array(column))
+    except pa.ArrowInvalid:
+        return None
 
 
 def _parse_text(text: pa.ChunkedArray, decimals: Decimals, codes: list[str]) -> tuple[np.ndarray, np.ndarray]:

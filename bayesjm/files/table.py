@@ -20,7 +20,6 @@ from bayesjm.files.dates import (
 )
 from bayesjm.files.formats.common import Labels
 from bayesjm.files.options import Options
-from bayesjm.limits import LIMITS, check_limit
 
 _LARGEST_EXACT_INTEGER = 2.0**53
 _ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+[1-9]\d")  # how a spreadsheet exports a long number
@@ -83,9 +82,7 @@ class Table:
                 f"The ids in {self.where} are stored as floating-point numbers too long to tell apart. "
                 "Store them as text."
             )
-        if len(cells) > LIMITS["subjects"][0]:
-            check_limit("subjects", cells.nunique())
-        codes, texts = distinct_text(cells)
+        codes, texts = distinct_text(cells, limit="subjects")
         if rounded := next(filter(_ROUNDED_ID.fullmatch, texts), None):
             raise InputError(
                 f"The ids in {self.where} were rounded by a spreadsheet, as in {rounded}, and cannot be told "
@@ -97,8 +94,7 @@ class Table:
                 f"{self.where.capitalize()} has no id in {self.rows(blank)}. Every row needs one: fill "
                 "the gaps, and delete notes, units and totals."
             )
-        codes, used = pd.factorize(codes)
-        return codes, texts[used]
+        return codes, texts[:-1]  # the last is the blank
 
     def has_dates(self, column: str) -> bool:
         """Whether the column holds calendar dates."""

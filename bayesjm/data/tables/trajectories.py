@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from bayesjm.data.ids import refuse_repeats
 from bayesjm.data.records import Curves
@@ -14,6 +12,7 @@ from bayesjm.data.tables.steps import days_from_weekday, first_days, transform_v
 from bayesjm.data.tables.wide import wide_columns
 from bayesjm.errors import InputError, name_some
 from bayesjm.files.missing import review_times, review_values
+from bayesjm.files.sorting import row_order
 from bayesjm.files.table import Table
 from bayesjm.limits import check_limit
 
@@ -202,8 +201,5 @@ def _sorted(curves: Curves, keep: np.ndarray) -> Curves:
     curves = curves if keep.all() else curves.take(keep)
     step, later = np.diff(curves.subject), np.diff(curves.time) > 0
     if not ((step > 0) | ((step == 0) & later)).all():
-        # Arrow sorts by several keys in one pass, where NumPy would make one pass per key.
-        keys = pa.table({name: array for name, array in vars(curves).items() if array is not None})
-        order = pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]).to_numpy()
-        curves = curves.take(order)
+        curves = curves.take(row_order(*(array for array in vars(curves).values() if array is not None)))
     return curves
