@@ -11,6 +11,7 @@ from pathlib import Path
 from bayesjm import __version__
 from bayesjm.cli import arguments, commands
 from bayesjm.cli.data_commands import add_data_arguments, add_prepare_commands
+from bayesjm.cli.paper_commands import add_paper_commands
 from bayesjm.cli.study_command import add_study_arguments
 from bayesjm.errors import BayesjmWarning, InputError
 
@@ -112,6 +113,7 @@ def build_parser() -> arguments.Parser:
     study.add_argument("model_file", metavar="MODEL.toml", help=_MODEL_HELP)
     add_study_arguments(study)
 
+    add_paper_commands(subparsers)
     add_prepare_commands(subparsers)
     return parser
 

@@ -180,12 +180,13 @@ def _counts(chosen: np.ndarray, masks: list[np.ndarray]) -> list[str]:
 
 def _quartiles(values: np.ndarray, masks: list[np.ndarray]) -> list[str]:
     seen = [values[mask & ~np.isnan(values)] for mask in masks]
-    return [
-        "{} ({} to {})".format(*map(figures, np.quantile(each, [0.5, 0.25, 0.75])))
-        if len(each) >= FEWEST
-        else _TOO_FEW
-        for each in seen
-    ]
+    found = [np.quantile(each, [0.5, 0.25, 0.75]) for each in seen if len(each) >= FEWEST]
+    # One number of decimals serves the row: three figures of its largest number, two of the widest range.
+    sizes = [np.abs(found).max() / 100, np.ptp(found) / 10] if found else []
+    decimals = max([-int(np.floor(np.log10(size))) for size in sizes if size > 1e-12] + [0])
+    decimals *= not np.array_equal(found, np.round(found))
+    written = ("{} ({} to {})".format(*(f"{q:z,.{decimals}f}" for q in each)) for each in found)
+    return [next(written) if len(each) >= FEWEST else _TOO_FEW for each in seen]
 
 
 def _column_rows(name: str, column: pd.Series, masks: list[np.ndarray], *, as_factor: bool) -> Iterator[_Row]:

@@ -6,14 +6,15 @@ from typing import Any
 
 from bayesjm.results.accuracy.judging import accuracy
 from bayesjm.results.checks import hazards, residuals, survival, trajectories
+from bayesjm.results.cohort_table import cohort_table, median_follow_up, numbers_at_risk
 from bayesjm.results.loo import pointwise
 from bayesjm.results.prediction import curves, event_times, replicates
 from bayesjm.results.prediction.contrast import contrast
-from bayesjm.results.record import Record
+from bayesjm.results.publishing import Publishable
 from bayesjm.results.saving.storage import read_tree
 
 
-class Fit(Record):
+class Fit(Publishable):
     """A fitted model. `JointModel`'s methods and `load` make one; all answer the same calls."""
 
     # Each is a function of the fit, written and documented in the module for its topic.
@@ -32,6 +33,9 @@ class Fit(Record):
     check_trajectories = trajectories.check_trajectories
     check_proportional_hazards = hazards.check_proportional_hazards
     residuals = residuals.residuals
+    cohort_table = cohort_table
+    median_follow_up = median_follow_up
+    numbers_at_risk = numbers_at_risk
 
 
 def load(path: str | os.PathLike[str], *, parts: Sequence[Any] = ()) -> Fit:

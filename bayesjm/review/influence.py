@@ -41,24 +41,8 @@ class LeftOut:
         return centre + reach[:, None] * self.spread[:, k]
 
 
-def influence(fit: Record, *, level: float = 0.95) -> pd.DataFrame:
-    """Estimate each effect without each subject, by Pareto-smoothed importance sampling.
-
-    The table names subjects, so it holds personal data. Bootstrap replicates cannot be weighted, so for
-    them a quick normal approximation is fitted first.
-
-    Parameters
-    ----------
-    level : float
-        The intervals' probability.
-
-    Returns
-    -------
-    DataFrame
-        A row for each ``id`` and ``effect``, the largest first. ``shift`` is how far the estimate moves
-        without the subject, in standard errors (for a ratio, on the log scale), and ``estimate, lower,
-        upper`` are what it becomes. Where ``pareto_k`` is above 0.7 the true shift may be larger.
-    """
+def influence(fit: Record, *, level: float) -> pd.DataFrame:
+    """Do the work of `Fit.influence`."""
     if is_two_stage(fit):
         raise InputError(
             f"The draws of a {fit.method} fit do not approximate the joint model's posterior, so influence "

@@ -39,18 +39,7 @@ _LOG_DENSITIES: dict[str, Any] = {
 
 
 def prior_sensitivity(fit: Record) -> pd.DataFrame:
-    """Measure how each effect's posterior responds when each prior in turn is raised to a power.
-
-    This is ``arviz.psense``, and nothing is fitted again. Only the top of a hierarchy is scaled: the prior
-    on a roughness or a variance, and not the law of the coefficients or scores beneath it.
-
-    Returns
-    -------
-    DataFrame
-        A row for each ``prior``, named as in `Priors`, and ``effect``. ``sensitivity`` and
-        ``likelihood_sensitivity`` count from 0.05, and ``diagnosis`` reads them. ``shift`` is how far the
-        estimate would move, in standard errors and to first order, were the prior half as strong.
-    """
+    """Do the work of `Fit.prior_sensitivity`."""
     import arviz_stats
 
     if fit.method != "nuts":
@@ -87,7 +76,7 @@ def prior_sensitivity(fit: Record) -> pd.DataFrame:
 
 def stated_priors(fit: Record) -> dict[str, Prior]:
     """Give the priors that a NUTS fit used, by name, in the order of its blocks."""
-    found = {}
+    found: dict[str, Prior] = {}
     for block, priors in _blocks(fit):
         found |= {name: getattr(block, key) for key, name in _prior_fields(block, priors).items()}
         if rate := _inflation_rate(block):

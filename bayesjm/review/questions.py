@@ -43,51 +43,25 @@ type Row = dict[str, Any]
 def review(
     fit: Record,
     *,
-    questions: str | Sequence[str] | None = None,
-    every_effect: bool = False,
-    level: float = 0.95,
-    options: Mapping[str, Any] | None = None,
-    random_seed: Seed = None,
-    cores: int | None = None,
-    progressbar: bool = True,
+    questions: str | Sequence[str] | None,
+    every_effect: bool,
+    level: float,
+    options: Mapping[str, Any] | None,
+    random_seed: Seed,
+    cores: int | None,
+    progressbar: bool,
 ) -> pd.DataFrame:
-    """Answer a reviewer's questions about the priors, single subjects and the choices behind the model.
-
-    The first two need no refit. The others take about five between them, each with all the fit's other
-    options. The answer is "yes" if an effect moves by a standard error, or if its interval crosses no effect
-    and an end moves by half of one; "slightly" for a smaller crossing, or a move of half a standard error.
-
-    Parameters
-    ----------
-    questions : str or sequence of str, optional
-        Any of ``priors``, ``subjects``, ``trajectory``, ``components``, ``baseline`` and ``method``. By
-        default all.
-    every_effect : bool
-        Whether each check has a row for every effect, in place of one for the effect that it moves most.
-    level : float
-        The intervals' probability.
-    options : dict, optional
-        Keywords of the fit's own method, such as ``{"draws": 500}``, for the refits that use it.
-    random_seed, cores, progressbar
-        For the refits.
-
-    Returns
-    -------
-    DataFrame
-        ``question, check, answer``, then the ``finding`` in words and any ``caution``, such as a refit's
-        warnings. A refit that fails or does not converge has the answer "not known". ``effect, estimate,
-        lower, upper`` are under the check, and ``shift`` is the move in standard errors. ``id`` names the
-        subject who was left out, and is the only personal data.
-    """
+    """Do the work of `Fit.review`."""
     asked = [questions] if isinstance(questions, str) else list(QUESTIONS if questions is None else questions)
     if wrong := [name for name in asked if name not in QUESTIONS] or [""] * (not asked):
         raise unknown_name("question", wrong[0], QUESTIONS)
     _check_options(fit, options)
+    fit.data  # noqa: B018  A fit that was saved without its subjects is refused here, and not in every row.
     if cores is not None:
         whole_number("cores", cores)
     examiner = _Examiner(fit, level, Refits(fit, random_seed, cores, options), every_effect)
     if not fit.converged:
-        warnings.warn("The fit did not converge, so no answer is reliable.", ConvergenceWarning, stacklevel=3)
+        warnings.warn("The fit did not converge, so no answer is reliable.", ConvergenceWarning, stacklevel=4)
     rows = []
     for key in (key for key in QUESTIONS if key in asked):
         for check, work in getattr(examiner, key)():
@@ -237,13 +211,13 @@ class _Examiner:
 
     def _subjects(self) -> list[Row]:
         fit, cautions = self._joint if is_two_stage(self._fit) else (self._fit, [])
-        effects, rows = Effects.of(fit, self._level), []
+        effects, rows = Effects.of(fit, self._level), list[Row]()
         found = left_out(fit, effects)
         for k in range(len(effects.names)):
             values = found.of(effects, k)
             gravity = effects.gravity(k, *values)
             worst = np.lexsort((np.abs(found.shift[:, k]), gravity))[-1]
-            row = _moved(effects, k, values[:, worst]) | {
+            row: Row = _moved(effects, k, values[:, worst]) | {
                 "id": str(found.ids[worst]),
                 "cautions": list(cautions),
             }

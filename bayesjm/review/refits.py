@@ -55,7 +55,7 @@ class Refits:
         fit, structure = self._fit, self._fit.fitted.structure
         if changed := fit.info.get("added") or fit.info.get("data_set"):
             raise InputError(f"A fit does not keep the changes to its PyMC graph: {name_some(changed)}.")
-        options = {"priors": fit.priors} | _trajectory_options(structure.trajectories)
+        options: dict[str, Any] = {"priors": fit.priors} | _trajectory_options(structure.trajectories)
         options |= _event_options(structure.event) if structure.event else {}
         with warnings.catch_warnings(action="ignore", category=BayesjmWarning):
             rebuilt = JointModel(fit.data, **options).description("review")[0]
@@ -105,8 +105,8 @@ class Refits:
         )
 
     def _run(self, model_options: dict[str, Any], method: str, smoothing: dict[str, Any]) -> Fit:
-        options = {"progressbar": False, "cores": self._cores, "log_likelihood": False, "store_scores": False}
-        options |= {"random_seed": self._seed, "smoothing": smoothing}
+        options: dict[str, Any] = {"progressbar": False, "log_likelihood": False, "store_scores": False}
+        options |= {"cores": self._cores, "random_seed": self._seed, "smoothing": smoothing}
         if method == self._fit.method:
             options |= _run_options(self._fit) | self._options
         # The data's warnings were given with the first fit, and a fit keeps its own in `problems`.
@@ -158,7 +158,7 @@ def _run_options(fit: Record) -> dict[str, Any]:
         return {
             key: info[key] for key in ("criterion", "bootstrap") if key in info and fit.method != "laplace"
         }
-    options = {key: info[key] for key in ("chains", "max_treedepth", "nuts_sampler") if key in info}
+    options: dict[str, Any] = {k: info[k] for k in ("chains", "max_treedepth", "nuts_sampler") if k in info}
     options |= {"tune": info["tune"] // info.get("thin", 1)} if "tune" in info else {}
     # A run of the default length is left free to go on until it converges.
     if info.get("draws", 1000) != 1000:

@@ -15,17 +15,20 @@ METHODS = {
 }
 
 
-def interval(estimate: float, lower: float, upper: float, *, null: float = 0) -> str:
+def interval(
+    estimate: float, lower: float, upper: float, *, null: float = 0, decimals: int | None = None
+) -> str:
     """Write an estimate and its interval to the same decimals, enough to tell each end from ``null``."""
     values = np.array([estimate, lower, upper], float)
     if np.isnan(values).any():
         return "not estimable"
-    if not (width := upper - lower) > 0 or np.abs(values).max() >= 1e6 or width < 1e-7:
+    if np.abs(values).max() >= 1e6 or (decimals is None and upper - lower < 1e-7):
         return "{} ({} to {})".format(*map(figures, values))
-    decimals = max(2 if null else 0, 1 - int(np.floor(np.log10(width))))
+    if decimals is None:
+        decimals = max(2 if null else 0, 1 - int(np.floor(np.log10((upper - lower) / (1 if null else 4)))))
     for _ in range(2):
         rounded = values[1:].round(decimals)
-        decimals += bool(((rounded == null) | (rounded == 0) & (null > 0)).any())
+        decimals += bool((((rounded == null) | (rounded == 0)) & (rounded != values[1:])).any())
     return "{} ({} to {})".format(*(f"{value:z,.{decimals}f}" for value in values))
 
 
