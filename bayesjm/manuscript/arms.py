@@ -1,6 +1,7 @@
 """Survival in each arm, and the differences between arms."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from bayesjm.checking import Seed, generator
 from bayesjm.data.formulas.levels import WHERE, level_position
-from bayesjm.errors import InputError, name_some, unknown_name
+from bayesjm.errors import ExtrapolationWarning, InputError, name_some, unknown_name
 from bayesjm.files.cells import label
 from bayesjm.files.columns import column_key, require_column
 from bayesjm.manuscript.table import PrintedTable, interval_name
@@ -96,6 +97,17 @@ def report_times(fit: Record, times: ArrayLike | None, arms: Arms | None) -> np.
     end = grid[enough.to_numpy()].max() if enough.any() else event.follow_up
     ticks = np.array([float(f"{t:.10g}") for t in MaxNLocator(5, steps=[1, 2, 3, 5, 10]).tick_values(0, end)])
     return ticks[(ticks > 0) & (ticks <= end * (1 + 1e-9))]
+
+
+def warn_of_late_entry(fit: Record) -> None:
+    """Warn if the curves, which start at 0, begin where hardly anyone had entered."""
+    if (early := int(numbers_at_risk(fit, [0])["at_risk"].item())) < _LEAST_AT_RISK * fit.data.n_subjects:
+        warnings.warn(
+            f"Survival is counted from time 0, when only {early:,} of the {fit.data.n_subjects:,} subjects "
+            "had entered, so its level rests on the hazard's assumed shape before the rest did.",
+            ExtrapolationWarning,
+            stacklevel=2,
+        )
 
 
 def standardised(

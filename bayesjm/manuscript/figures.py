@@ -117,6 +117,8 @@ class Drawing:
             caption = (
                 "Expected values for a subject whose score on one component is 0, or one SD either side."
             )
+            if any(part.memory and not part.memory.in_noise for part in structure.trajectories):
+                caption += " They are for a time after values of 0 at every lag."
             yield "components", self._curves(caption, pd.concat(self._components()), window, rule=None)
             caption = f"The mean function and the eigenfunctions. {bands}"
             yield "eigenfunctions", self._curves(caption, pd.concat(self._functions()), window, rule=None)

@@ -10,6 +10,8 @@ from bayesjm.manuscript.table import PrintedTable
 _OWN = {"|": r"\textbar{}", "\u2003": r"\hspace*{1em}", "√": r"\ensuremath{\surd}", "−": r"\ensuremath{-}"}
 # After the end of a row, LaTeX would take these for its own.
 _OWN |= {"[": "{[}", "]": "{]}", "*": "{*}"}
+# The commands for Cyrillic work only under a font encoding of its own.
+_OWN |= {chr(code): chr(code) for code in range(0x400, 0x530)}
 _ENCODER = UnicodeToLatexEncoder(
     conversion_rules=[
         UnicodeToLatexConversionRule(RULE_DICT, {ord(c): v for c, v in _OWN.items()}),

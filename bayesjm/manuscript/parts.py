@@ -13,7 +13,7 @@ from bayesjm.checking import Seed, generator
 from bayesjm.errors import BayesjmWarning, ConvergenceWarning, InputError, name_some, unknown_name
 from bayesjm.files.output import check_outputs, write_csv, write_output
 from bayesjm.files.writing import PathLike, user_path
-from bayesjm.manuscript.arms import Arms, difference_table, report_times, standardised
+from bayesjm.manuscript.arms import Arms, difference_table, report_times, standardised, warn_of_late_entry
 from bayesjm.manuscript.figures import FORMATS, Drawing, PrintedFigure, inches
 from bayesjm.manuscript.latex import latex_document, latex_table
 from bayesjm.manuscript.methods import methods
@@ -37,6 +37,7 @@ _FIGURES = (
     "hazard_ratio_over_time",
 )
 _REVIEW_NOTE = (
+    "HR, hazard ratio for one unit of a covariate or one SD of a score. "
     'An answer is "yes" if an effect moves by a standard error (SE), or if its interval crosses no effect '
     'and an end moves by half of one; "slightly" for a smaller crossing or half an SE. Priors were '
     "power-scaled and subjects left out by importance sampling, with no refit. The trajectory adds "
@@ -120,6 +121,7 @@ def manuscript(
             figures["survival"] = drawing.survival(curves, compared, horizons)
             if (curves["quantity"] == "incidence").any():
                 figures["incidence"] = drawing.incidence(curves, compared)
+            warn_of_late_entry(fit)
     raised = {str(each.message): each.category for each in caught}
     if raised and (table := found.get("differences")):
         table.notes.extend(map(without_ids, raised))
@@ -152,7 +154,7 @@ def review_table(answers: Any) -> PrintedTable:
         "Check": text["check"],
         "Answer": text["answer"],
         "Finding": (text["finding"] + " " + text["caution"]).str.strip(),
-    })  # fmt: skip
+    }).replace(r"hazard_ratio\[", "HR[", regex=True)  # fmt: skip
     return PrintedTable("Sensitivity analyses.", cells, numbers, [_REVIEW_NOTE])
 
 

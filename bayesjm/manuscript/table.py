@@ -36,7 +36,7 @@ class PrintedTable:
             max(*map(len, str(name).split() or [""]), len(str(name)) / 2, *(len(cell) for cell in column))
             for name, column in self.cells.items()
         ]
-        widths = [3 + min(each, 30 + each / 12) for each in longest]
+        widths = [3 + min(each, 24 + each / 4) for each in longest]
         return [each / sum(widths) for each in widths]
 
     def __str__(self) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesjm.errors import InputError
 from bayesjm.model.layout import Layout
 from bayesjm.results.record import Record
 
@@ -12,6 +13,7 @@ from bayesjm.results.record import Record
 ANSWERS = ("no", "slightly", "yes")
 #: Movements, in standard errors, that are worth a word and that change a conclusion by themselves.
 SLIGHT, LARGE = 0.5, 1.0
+_FEWEST_DRAWS = 200
 _KINDS = ("hazard_ratio", "cure", "trajectory_effect")
 
 
@@ -49,7 +51,9 @@ class Effects:
         rows = {
             name: row
             for name, row in Layout(structure).rows(fit.fitted.draws).items()
-            if name.partition("[")[0] in kinds and np.isfinite(summary["estimate"][name])
+            if name.partition("[")[0] in kinds
+            and name != "cure[Intercept]"
+            and np.isfinite(summary["estimate"][name])
         }
         draws = np.empty((*fit.fitted.draws.eigenvalue.shape[:2], len(rows)))
         for k, row in enumerate(rows.values()):
@@ -58,6 +62,13 @@ class Effects:
         signed = np.array([row.scale not in ("log", "logit") for row in rows.values()], bool)
         estimate, se, lower, upper = on_working_scale(summary.loc[list(rows)], logged)
         return cls(list(rows), draws, estimate, se, lower, upper, logged, signed)
+
+    def require_draws(self) -> None:
+        """Refuse draws that are too few to be weighted."""
+        if (count := self.draws.shape[0] * self.draws.shape[1]) < _FEWEST_DRAWS:
+            raise InputError(
+                f"Importance sampling needs {_FEWEST_DRAWS} draws or more; this fit has {count}."
+            )
 
     def shown(self, k: int, values: np.ndarray) -> np.ndarray:
         """Put values of one effect on the summary's scale."""

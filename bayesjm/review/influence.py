@@ -71,11 +71,12 @@ def left_out(fit: Record, effects: Effects) -> LeftOut:
     """Weight the draws by the inverse of each subject's likelihood."""
     import arviz_stats  # noqa: F401  It gives xarray the accessor.
 
-    values = effects.draws
+    own = effects
     if fit.info.get("bootstrap"):
         fit = Refits(fit, random_seed=0).normal_approximation()
         own = Effects.of(fit, 0.95)
-        values = own.draws[..., [own.names.index(name) for name in effects.names]]
+    own.require_draws()
+    values = own.draws[..., [own.names.index(name) for name in effects.names]]
     if GROUPS["joint"] not in fit.idata.children:
         compute_log_likelihood(fit, kinds="joint")
     terms = fit.idata[GROUPS["joint"]]["joint"]

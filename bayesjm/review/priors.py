@@ -47,6 +47,7 @@ def prior_sensitivity(fit: Record) -> pd.DataFrame:
     effects, terms = Effects.of(fit, 0.95), log_priors(fit)
     if not effects.names:
         return pd.DataFrame(columns=_COLUMNS)
+    effects.require_draws()
     if GROUPS["joint"] not in fit.idata.children:
         compute_log_likelihood(fit, kinds="joint")
     total = fit.idata[GROUPS["joint"]]["joint"].sum("subject").to_numpy()

@@ -142,6 +142,7 @@ def test_every_kind_of_model_has_a_manuscript(name, tables, figures):
     with warnings.catch_warnings(record=True, action="always") as caught:
         paper = fit.manuscript(arm="z" if "differences" in tables else None, width="double")
     assert list(paper.tables) == tables.split() and len(paper.figures) == figures
+    assert any("had entered" in each for each in paper.cautions) == (name == "everything")
     assert ("Priors" in paper.methods) == (fit.method == "nuts")
     assert ("baseline" in paper.methods) == (name != "fpca")
     assert ("component" in paper.methods) == (name in ("everything", "fpca"))

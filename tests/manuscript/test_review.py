@@ -152,3 +152,14 @@ def test_the_command_shows_an_id_and_writes_none(regression, tmp_path, capsys):
     assert "The subject's id is" in capsys.readouterr().out
     table = pd.read_csv(out)
     assert "id" not in table and table.answer.iloc[-1] == "does not apply"
+
+
+def test_every_effect_gets_a_row_on_request(gaussian_fit):
+    table = gaussian_fit.review(questions=["priors", "subjects"], every_effect=True, progressbar=False)
+    effects = {f"hazard_ratio[{name}]" for name in ("score 1, per SD", "score 2, per SD", "z")}
+    assert [set(each) for _, each in table.groupby("question").effect] == [effects, effects]
+
+
+def test_too_few_draws_are_refused():
+    with pytest.raises(bjm.InputError, match="this fit has 120"):
+        zoo_fit("gaussian").influence()
