@@ -13,6 +13,7 @@ from bayesjm.inference.jobs.threads import in_threads, pieces, using_cores
 from bayesjm.model.event.crossing import crossing
 from bayesjm.model.likelihood import trajectory_logp
 from bayesjm.model.observations import observe
+from bayesjm.model.scores.working import fit_sites
 from bayesjm.results.prediction import score_draws, subjects
 from bayesjm.results.prediction.binary_logp import BinaryLogp
 
@@ -85,3 +86,22 @@ def test_threads_run_together_in_order_and_under_the_callers_error_state():
 def test_pieces_cover_everything_once(count):
     runs = [range(count)[each] for each in pieces(count, 3, 20)]
     assert [k for run in runs for k in run] == list(range(count)) and all(0 < len(run) <= 6 for run in runs)
+
+
+@pytest.mark.parametrize("event", [False, True])
+def test_a_subjects_steps_do_not_depend_on_the_others(event):
+    fit = made_up_fit("bernoulli", spread=0.22)
+    structure, point, draws = fit.fitted.structure, fit.fitted.point, fit.fitted.draws
+    draws = score_draws.evenly_spaced(draws, 200)
+
+    def drawn(subjects):
+        seen = observe(structure, fit.data.subset(subjects), event=event)
+        return score_draws.draw_scores(structure, seen, point, draws, np.random.default_rng(1), common=True)
+
+    seen = observe(structure, fit.data, event=event)
+    misfit = (score_draws._misfit(seen, fit_sites(seen, point), draws) ** 2).mean(axis=0) ** 0.5
+    assert misfit.min() < score_draws._CLOSE < misfit.max()
+    together = drawn(np.arange(60))
+    for subject in (misfit.argmin(), misfit.argmax()):
+        # The working observations settle a little differently, which can turn a step.
+        assert (np.abs(together[..., subject] - drawn([subject])[..., 0]) < 0.02).mean() > 0.97

@@ -266,7 +266,7 @@ def time_label(time: float) -> str:
 def band(values: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
     """Give the mean and two quantiles over the first axis."""
     # Sorting is several times faster than the selection in `np.quantile`.
-    ordered = np.sort(values.T, axis=-1).T
+    ordered = np.sort(np.ascontiguousarray(values.T), axis=-1).T
     position = np.array(tails) * (len(values) - 1)
     below, above = ordered[np.floor(position).astype(int)], ordered[np.ceil(position).astype(int)]
     return np.vstack([values.mean(axis=0), below + (position % 1)[:, None] * (above - below)])

@@ -26,6 +26,9 @@ _HEAVY_TAILED_STEPS = 35
 _DEGREES = 4
 # Smaller pieces would leave threads waiting for the interpreter, and larger ones for memory.
 _PIECE_CELLS = 2**17
+# Subjects whose `_misfit` is below this need few steps and no recentring, to come within 0.002 of their
+# law in total variation. Finding them pays only if there are many more draws than are tried.
+_CLOSE, _FEW_STEPS, _TRIED_DRAWS = 0.15, 4, 32
 
 
 def in_a_row(draws: Parameters) -> Parameters:
@@ -74,13 +77,30 @@ def draw_scores(
         shared = _stratified_noise(rng, (steps + 1, count, p, 1)) if common else None
         parts = pieces(count, n * _depth(observations, p), _PIECE_CELLS)
         seed = 0 if common else int(rng.integers(2**63))
+        close, costly = np.zeros(n, bool), not all(curve.is_gaussian for curve in observations.curves)
+        if steps == _STEPS and costly and count >= 6 * _TRIED_DRAWS:
+            tried, size = evenly_spaced(row, _TRIED_DRAWS), n * _depth(observations, p)
+            runs = pieces(_TRIED_DRAWS, size, _PIECE_CELLS)
+            misfits = np.vstack(in_threads(lambda run: _misfit(observations, sites, tried[run]), runs))
+            close = (misfits**2).mean(axis=0) < _CLOSE**2
 
         def fill(part: slice) -> None:
-            if shared is None:
-                noise = _noise(np.random.default_rng([seed, part.start]), (steps + 1, *scores[part].shape))
-            else:
-                noise = [each[:, part] for each in shared]
-            scores[part] = _metropolis(observations, sites, row[part], *noise)
+            own, some = np.random.default_rng([seed, part.start]), row[part]
+            precision, linear = information(observations, sites, some)
+            for group, length in ((close, _FEW_STEPS), (~close, steps)):
+                if not group.any():
+                    continue
+                who = slice(None) if group.all() else np.flatnonzero(group)
+                if shared is None:
+                    noise = _noise(own, (length + 1, len(linear), p, int(group.sum())))
+                else:
+                    noise = [shared[0][: length + 1, part], shared[1][:length, part]]
+                place = _placing(precision, linear, who)
+                scores[part, :, who] = (
+                    _metropolis(_target(observations, some, who), place, *noise, recentre=group is not close)
+                    if steps
+                    else place(noise[0][0])
+                )
 
         in_threads(fill, parts)
     return scores.reshape(*draws.eigenvalue.shape[:-1], p, n)
@@ -140,15 +160,32 @@ def _noise(rng: np.random.Generator, shape: tuple[int, ...]) -> list[np.ndarray]
     return [standard, log_uniform(*each)]
 
 
-def _target(observations: Observations, draws: Parameters) -> Callable[[np.ndarray], np.ndarray]:
-    """Give the log density of the scores and the data, as a function of the scores."""
+def _placing(precision: np.ndarray, linear: np.ndarray, who: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Give the map from whitened positions to some subjects' scores, under the normal approximation."""
+    # Subjects who share their precision share its factorisation too.
+    precision, linear = precision[..., who] if precision.shape[-1] > 1 else precision, linear[..., who]
+    normal = Normal(precision, linear[..., : precision.shape[-1]], linear.shape[-2])
+    half = normal.standardise(linear)
+    return lambda position: normal.spread(half + position)
+
+
+def _target(observations: Observations, draws: Parameters, who: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """Give the log density of some subjects' scores and data, as a function of those scores."""
+    everyone = isinstance(who, slice)
     terms: list[Callable[[np.ndarray], np.ndarray]] = [
         BinaryLogp(curve, draws, k) if has_binary_logp(curve) else partial(trajectory_logp, curve, draws, k)
-        for k, curve in enumerate(observations.curves)
+        for k, curve in enumerate(each if everyone else each.of(who) for each in observations.curves)
     ]
     if observations.event:
         law = EventLaw(observations.event, draws)
-        terms.append(lambda scores: law.logp(law.risk(scores)))
+
+        def event_logp(scores: np.ndarray) -> np.ndarray:
+            # The law is of all the subjects.
+            padded = scores if everyone else np.zeros((*scores.shape[:-1], observations.n_subjects))
+            padded[..., who] = scores
+            return law.logp(law.risk(padded))[..., who]
+
+        terms.append(event_logp)
 
     def logp(scores: np.ndarray) -> np.ndarray:
         # A proposal far in the tail can overflow a Poisson mean or a hazard: its density is then 0.
@@ -158,23 +195,34 @@ def _target(observations: Observations, draws: Parameters) -> Callable[[np.ndarr
     return logp
 
 
+def _misfit(observations: Observations, sites: Sites, draws: Parameters) -> np.ndarray:
+    """Say by draw and subject how far the target exceeds its normal approximation, out along each axis.
+
+    A normal target whose mean is off by d standard deviations along an axis gives d.
+    """
+    place = _placing(*information(observations, sites, draws), slice(None))
+    logp, reach = _target(observations, draws, slice(None)), 2.5
+    steps = reach * np.eye(draws.eigenvalue.shape[-1])[:, :, None]
+    highest = np.max([logp(place(step)) for step in (*steps, *-steps)], axis=0)
+    with np.errstate(invalid="ignore"):  # a centre of no density gives no number, and so is not close
+        return np.maximum(highest - logp(place(0 * steps[0])) + reach**2 / 2, 0) / reach
+
+
 def _metropolis(
-    observations: Observations, sites: Sites, draws: Parameters, standard: np.ndarray, log_uniform: np.ndarray
+    logp: Callable[[np.ndarray], np.ndarray],
+    place: Callable[[np.ndarray], np.ndarray],
+    standard: np.ndarray,
+    log_uniform: np.ndarray,
+    *,
+    recentre: bool,
 ) -> np.ndarray:
-    p, (precision, linear) = standard.shape[-2], information(observations, sites, draws)
-    # Subjects who share their precision share its factorisation too.
-    normal = Normal(precision, linear[..., : precision.shape[-1]], p)
-    half = normal.standardise(linear)
-    if not len(log_uniform):
-        return normal.spread(half + standard[0])
-    logp = _target(observations, draws)
-    centre, scale = _recentred(lambda position: logp(normal.spread(half + position)), p)
-    centre += half
+    p = standard.shape[-2]
+    centre, scale = _recentred(lambda position: logp(place(position)), p) if recentre else (0, 1)
     log_proposals = -(_DEGREES + p) / 2 * np.log(1 + (standard**2).sum(axis=-2) / _DEGREES)
-    current = normal.spread(centre + scale * standard[0])
+    current = place(centre + scale * standard[0])
     weight = logp(current) - log_proposals[0]
     for step, log_proposal, threshold in zip(standard[1:], log_proposals[1:], log_uniform, strict=True):
-        proposed = normal.spread(centre + scale * step)
+        proposed = place(centre + scale * step)
         proposed_weight = logp(proposed) - log_proposal
         accept = proposed_weight > weight + threshold
         current = np.where(accept[:, None], proposed, current)
