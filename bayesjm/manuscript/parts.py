@@ -41,7 +41,7 @@ _REVIEW_NOTE = (
     'An answer is "yes" if an effect moves by a standard error (SE), or if its interval crosses no effect '
     'and an end moves by half of one; "slightly" for a smaller crossing or half an SE. Priors were '
     "power-scaled and subjects left out by importance sampling, with no refit. The trajectory adds "
-    "to the covariates if the leave-one-out log score rises by two SEs."
+    "to the covariates if the log score of left-out subjects rises by two SEs."
 )
 
 

@@ -20,7 +20,7 @@ from bayesjm.results.record import Record
 from bayesjm.review import priors
 from bayesjm.review.effects import ANSWERS, SLIGHT, Effects, on_working_scale, side
 from bayesjm.review.influence import LARGEST_K, is_two_stage, left_out
-from bayesjm.review.refits import Refits
+from bayesjm.review.refits import FOLDS, Refits
 from bayesjm.review.wording import METHODS, count, interval, without_ids
 
 QUESTIONS = {
@@ -36,6 +36,10 @@ COLUMNS += ["effect", "estimate", "lower", "upper", "shift", "id"]
 UNKNOWN, NOT_APPLICABLE = "not known", "does not apply"
 # Two eigenfunctions with a smaller cosine than this are different components.
 _LEAST_OVERLAP = 0.9
+# With a larger share of subjects whose weights are unreliable, a leave-one-out score is too.
+_MOST_HEAVY = 0.02
+# A log probability is at most 0, give or take the error that its integral is allowed.
+_LARGEST_LOG_CHANCE = 0.1
 
 type Row = dict[str, Any]
 
@@ -239,14 +243,31 @@ class _Examiner:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")  # counted below
             own, other = (loo(each, kind="event") for each in (fit, rival))
-        gain = (own.elpd_i - other.elpd_i).to_numpy()
-        total, se = gain.sum(), gain.std(ddof=1) * np.sqrt(len(gain))
+        # These are in the order of the ids, and those of cross-validation in the order of the data.
+        scores = np.array([each.elpd_i.sel(subject=fit.data.ids).to_numpy() for each in (own, other)])
         cautions = cautions + self._new_problems(rival)
-        if heavy := int(((own.pareto_k > LARGEST_K) | (other.pareto_k > LARGEST_K)).sum()):
+        heavy = int(((own.pareto_k > LARGEST_K) | (other.pareto_k > LARGEST_K)).sum())
+        if heavy > _MOST_HEAVY * fit.data.n_subjects:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                scores = np.array([self._refits.held_out_scores(each) for each in (fit, rival)])
             cautions.append(
-                f"The terms of {count(heavy, 'subject')} are unreliable (Pareto k above {LARGEST_K}); "
-                "bayesjm.cross_validate has no such limit."
+                f"Importance sampling was unreliable for {count(heavy, 'subject')}, so this is by "
+                f"{FOLDS}-fold cross-validation of the penalised likelihood's fit."
             )
+            said = sorted(caught, key=lambda each: each.category is not ConvergenceWarning)
+            cautions += [
+                f"The folds gave {count(len(said), 'warning')}, such as: {w.message}" for w in said[:1]
+            ]
+        elif heavy:
+            cautions.append(f"The terms of {count(heavy, 'subject')} are rough (Pareto k above {LARGEST_K}).")
+        assert fit.data.outcomes is not None
+        # An exact time has a density, but any other outcome a probability.
+        chances = scores[:, fit.data.outcomes.left < fit.data.outcomes.right]
+        if not np.isfinite(scores).all() or chances.max(initial=0) > _LARGEST_LOG_CHANCE:
+            failure = "Some subjects' log scores could not be computed accurately. Try NUTS."
+            return [{"answer": UNKNOWN, "finding": failure, "cautions": cautions}]
+        gain = scores[0] - scores[1]
+        total, se = gain.sum(), gain.std(ddof=1) * np.sqrt(len(gain))
         answer = "yes" if total > 2 * se else "possibly" if total > se else "no"
         return [{
             "answer": answer if rival.converged else UNKNOWN,

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesjm.checking import Seed, generator
+from bayesjm.cross_validation import cross_validate
 from bayesjm.errors import BayesjmWarning, InputError, name_some
 from bayesjm.joint_model import JointModel
 from bayesjm.model.layout import Layout
@@ -17,6 +18,7 @@ from bayesjm.model.structure import Event, Trajectory
 from bayesjm.results.fit import Fit
 from bayesjm.results.record import Record
 
+FOLDS = 10
 # What fitting settles, or what earlier releases did not store.
 _NOT_OPTIONS = {"information", "start", "contrasts", "whitened_prior", "absorbed", "left_out"}
 _OF_TRAJECTORY = {
@@ -103,6 +105,25 @@ class Refits:
         return self._run(
             self.model_options, "laplace", {} if self._fit.method == "raw-pca" else self._fit.smoothing
         )
+
+    def held_out_scores(self, fit: Record) -> np.ndarray:
+        """Give the cross-validated log score of each subject's event, in the same folds for any fit."""
+        options, event = Refits(fit, 0).model_options, fit.fitted.structure.event
+        assert event is not None
+        # A fold's follow-up may end before the last knot.
+        options["hazard_knots"] = len(event.spline.knots)
+        with warnings.catch_warnings(action="ignore", category=BayesjmWarning):
+            model = JointModel(fit.data, **options)
+        found = cross_validate(
+            model,
+            folds=FOLDS,
+            method="mcem",
+            options={"smoothing": fit.smoothing},
+            random_seed=self._seed,
+            cores=self._cores,
+            progressbar=False,
+        )
+        return found.subjects["log_score"].to_numpy()
 
     def _run(self, model_options: dict[str, Any], method: str, smoothing: dict[str, Any]) -> Fit:
         options: dict[str, Any] = {"progressbar": False, "log_likelihood": False, "store_scores": False}

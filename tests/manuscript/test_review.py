@@ -103,10 +103,13 @@ def test_only_fixed_smoothing_is_held(regression, gaussian_fit):
     assert not held_smoothing(gaussian_fit)
 
 
-def test_one_table_answers_every_question(gaussian_model, monkeypatch):
+@pytest.fixture(scope="module")
+def fit(gaussian_model):
     with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
-        fit = gaussian_model.laplace(**QUIET)
+        return gaussian_model.laplace(**QUIET)
 
+
+def test_one_table_answers_every_question(fit, gaussian_model, monkeypatch):
     def fails(*_):
         raise FloatingPointError("overflow")
 
@@ -121,6 +124,22 @@ def test_one_table_answers_every_question(gaussian_model, monkeypatch):
     assert (fewer.answer, fewer.shift) == ("no", 0)
     assert baseline.answer == "not known" and "The refit warned" in baseline.caution
     assert method.answer == "not known" and "FloatingPointError: overflow" in method.caution
+
+
+def test_cross_validation_stands_in_where_weights_fail(fit, monkeypatch, regression):
+    monkeypatch.setattr(Refits, "without", lambda *_: regression)
+    monkeypatch.setattr("bayesjm.review.refits.FOLDS", 3)
+    found = []
+    for share in (1, -1):
+        monkeypatch.setattr("bayesjm.review.questions._MOST_HEAVY", share)
+        with warnings.catch_warnings(action="ignore", category=bjm.ConvergenceWarning):
+            found += fit.review(questions="trajectory", **QUIET).itertuples()
+    weighted, folded = found
+    assert "cross-validation" in folded.caution and "cross-validation" not in weighted.caution
+    assert folded.estimate == pytest.approx(weighted.estimate, abs=(weighted.upper - weighted.lower) / 4)
+    monkeypatch.setattr(Refits, "held_out_scores", lambda *_: np.full(100, 3.0))
+    with warnings.catch_warnings(action="ignore", category=bjm.ConvergenceWarning):
+        assert fit.review(questions="trajectory", **QUIET).answer.item() == "not known"
 
 
 @pytest.mark.parametrize(
