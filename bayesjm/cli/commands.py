@@ -6,6 +6,7 @@ Heavy libraries are imported inside the commands, so that ``--help`` answers at 
 import secrets
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING
 import bayesjm
 from bayesjm.cli.arguments import fit_options, model_options, name_options, prediction_options
 from bayesjm.cli.data_commands import data_options, run_check
-from bayesjm.errors import InputError
+from bayesjm.errors import InputError, name_some
 from bayesjm.files.output import check_outputs, write_csv, write_output
 from bayesjm.files.writing import user_path, write_file
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from bayesjm.results.fit import Fit
 
 _FIT_FILES = ("summary.csv", "fit.nc", "report.html")
+_TO_SHARE = "For copies without it, use 'bayesjm share'."
 
 
 def say(message: str) -> None:
@@ -74,21 +76,25 @@ def _fit(analysis: "ModelFile", out: Path) -> int:
     try:
         write_csv(summary, summary_path)
         say("Writing the report.")
-        from bayesjm.report.page import report_page
+        from bayesjm.report.page import page_and_verdict
 
-        write_output(report_path, report_page(result).encode())
+        page, verdict = page_and_verdict(result)
+        write_output(report_path, page.encode())
     except BaseException:
         say(f"The fit is saved in {fit_path}, but the files beside it may be from an earlier one.")
         raise
 
     _print_table(summary)
-    say(f"\nWrote {summary_path}, {fit_path} and {report_path}.")
+    say(f"\nWrote {summary_path}, {fit_path} and {report_path}. Open the report first.")
+    if not analysis.is_simulated:
+        say(f"fit.nc and report.html hold personal data; summary.csv does not. {_TO_SHARE}")
     if not result.converged:
         say("\nWARNING: THIS FIT DID NOT CONVERGE. Do not rely on its numbers.")
     elif result.problems:
         say("\nThe fit converged, with cautions:")
     for problem in result.problems:
         say(f"  - {problem}")
+    say(f"\nThe report's verdict: {verdict.headline} {verdict.reason}")
     return 0
 
 
@@ -110,6 +116,48 @@ def _save(result: "Fit", path: Path) -> None:
         raise InputError(f"{error} The new fit is saved as {spare} instead.") from None
 
 
+def report(args: Namespace) -> int:
+    """Write a saved fit's report again, perhaps under other names."""
+    from bayesjm.report.page import report_page
+
+    check_outputs([args.out])
+    result = _named(args)
+    write_output(args.out, report_page(result).encode())
+    held = f"It holds personal data. {_TO_SHARE}" if result.has_subjects else "It holds no personal data."
+    say(f"Wrote {args.out}. {held}")
+    return 0
+
+
+def share(args: Namespace) -> int:
+    """Write a fit's files again, without its subjects."""
+    from bayesjm.report.page import report_page
+    from bayesjm.results.saving.sharing import REMAINS, check_shareable, without_subjects
+    from bayesjm.results.saving.storage import tree_bytes
+
+    summary_path, fit_path, report_path = paths = [user_path(args.out) / name for name in _FIT_FILES]
+    check_outputs(paths)
+    result = _named(args)
+    # bayesjm may replace its own files, but a full fit cannot be had back from its export.
+    if fit_path.exists() and _load(fit_path).has_subjects:
+        raise InputError(f"Will not overwrite {fit_path}, which is a full fit. Choose another --out.")
+    check_shareable(result)
+    page = report_page(result, subjects=False)
+    write_output(fit_path, tree_bytes(without_subjects(result)))
+    write_csv(result.summary(), summary_path)
+    write_output(report_path, page.encode())
+    say(f"Wrote {summary_path}, {fit_path} and {report_path}. They hold no subject's id or data. {REMAINS}")
+    if others := sorted(each.name for each in fit_path.parent.glob("[!.]*") if each not in paths):
+        say(f"\nWARNING: {args.out} also holds {name_some(others)}, which may be personal.")
+    return 0
+
+
+def _named(args: Namespace) -> "Fit":
+    """Open a fit, and lay the flags for names over its own."""
+    result = _load(user_path(args.fit_path))
+    result.names = replace(result.names, **name_options(args))
+    return result
+
+
 def predict(args: Namespace) -> int:
     """Write predictions for new subjects."""
     check_outputs([args.out])
@@ -123,7 +171,7 @@ def predict(args: Namespace) -> int:
         trajectories, subjects = bayesjm.JointData(trajectories, subjects, **reading), None
     table = result.predict(trajectories, subjects, random_seed=args.seed, **prediction_options(args))
     write_csv(table, args.out)
-    say(f"Wrote {args.out}, with {len(table):,} subjects.")
+    say(f"Wrote {args.out}, with {len(table):,} subjects. It holds personal data: their ids and predictions.")
     if not result.converged:
         say("\nWARNING: These predictions come from a fit that did not converge.")
     return 0
@@ -170,7 +218,7 @@ def compare(args: Namespace) -> int:
             ("curves.png", bayesjm.plots.comparison_curves),
         ]:
             write_output(args.out / name, png(draw(fits), dpi=150, tight=True))
-        say(f"Wrote comparison.csv, forest.png and curves.png in {args.out}.")
+        say(f"Wrote comparison.csv, forest.png and curves.png in {args.out}. They hold no personal data.")
     relabelled = (table["fitted_as"] != table["parameter"]).any()
     _print_table(table.drop(columns=["converged"] + ["fitted_as"] * (not relabelled)))
     for name, result in fits.items():

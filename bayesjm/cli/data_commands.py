@@ -231,7 +231,10 @@ def _run_relapse(args: argparse.Namespace) -> int:
     subjects = relapse_intervals(**_given(args, list(_RELAPSE_FLAGS)))
     write_csv(subjects.assign(right=subjects["right"].replace(float("inf"), float("nan"))), args.out)
     rules = ", ".join(f"{n:,} {rule}" for rule, n in subjects["rule"].value_counts().items())
-    print(f"Wrote {args.out}, with {len(subjects):,} subjects: {rules}.", file=sys.stderr)
+    print(
+        f"Wrote {args.out}, with {len(subjects):,} subjects: {rules}. It holds personal data.",
+        file=sys.stderr,
+    )
     return 0
 
 
@@ -276,6 +279,7 @@ def _write_tables(options: dict[str, Any], out: Path) -> int:
     for name, frame in tables.items():
         write_csv(frame, out / name)
     print(f"Wrote {', '.join(tables)} in {out}, with {data.n_subjects:,} subjects.", file=sys.stderr)
+    print("The tables hold personal data.", file=sys.stderr)
     if "entry" in subjects:
         print("Some subjects entered late: read these tables with --entry entry.", file=sys.stderr)
     if data.causes:

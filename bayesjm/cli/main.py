@@ -17,13 +17,14 @@ from bayesjm.errors import BayesjmWarning, InputError
 
 _MODEL_HELP = "a model file, or the name of a shipped one such as paper_gaussian"
 _FIT_HELP = "folder for summary.csv, fit.nc and report.html"
+_SAVED_HELP = "the folder of a fit, or its fit.nc"
 _FIRST_FLAGS = ("--trajectories", "--subjects", "--covariates", "--family", "--out", "--seed")
 _FIT_DESCRIPTION = """Fit a model and write its report. For example:
 
   bayesjm fit --trajectories diary.csv --subjects patients.csv \\
       --covariates "age + arm" --out results
 
-fit.nc and report.html hold personal data."""
+fit.nc and report.html hold personal data: see 'bayesjm share'."""
 _FIRST_RUN = (
     "The trajectories need the columns id, time and value. The subjects need id, left and right: the event "
     "lies between those times, and right is empty if there was none. Everything after this group is optional."
@@ -71,7 +72,7 @@ def build_parser() -> arguments.Parser:
         usage="%(prog)s DIR --trajectories FILE --subjects FILE --out FILE.csv [flags]",
         description="Predict new subjects' event times. The output holds personal data.",
     )
-    predict.add_argument("fit_path", type=Path, metavar="DIR", help="the folder of a fit, or its fit.nc")
+    predict.add_argument("fit_path", type=Path, metavar="DIR", help=_SAVED_HELP)
     predict.add_argument("--times", type=arguments.times, metavar="T,T,...", help="when to report survival")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE.csv", help="a row per subject")
     arguments.add_seed(predict)
@@ -82,6 +83,22 @@ def build_parser() -> arguments.Parser:
         "New files are read as the fitted ones were, unless later flags say otherwise.",
     )
     predict.set_defaults(run=commands.predict, seed=1)
+
+    share = subparsers.add_parser(
+        "share",
+        help="copy a fit and its report without the subjects",
+        description="Copy a fit and its report without any subject's id or data. The copy still predicts.",
+    )
+    share.add_argument("fit_path", type=Path, metavar="DIR", help=_SAVED_HELP)
+    share.add_argument("--out", type=Path, required=True, metavar="DIR", help=f"another {_FIT_HELP}")
+    arguments.add_name_arguments(share)
+    share.set_defaults(run=commands.share)
+
+    report = subparsers.add_parser("report", help="write a fit's report again, perhaps with other names")
+    report.add_argument("fit_path", type=Path, metavar="DIR", help=_SAVED_HELP)
+    report.add_argument("--out", type=Path, required=True, metavar="FILE.html", help="it holds personal data")
+    arguments.add_name_arguments(report)
+    report.set_defaults(run=commands.report)
 
     check = subparsers.add_parser(
         "check",

@@ -37,6 +37,8 @@ _WIDTH, _LONGEST_LABEL = 7.2, 48
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    # Left to itself, Matplotlib measures every tick again to place a title.
+    "axes.titley": 1.0,
     "axes.labelsize": 9,
     "axes.linewidth": 0.7,
     "axes.spines.top": False,

@@ -1,10 +1,13 @@
 """Figures of the hazard."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesjm.checking import whole_number
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.figures.canvas import (
     Canvas,
@@ -27,9 +30,11 @@ from bayesjm.figures.canvas import (
     whole,
     window_axis,
 )
+from bayesjm.figures.numbers import ratio_texts
 from bayesjm.model import quantities
 from bayesjm.model.event.survival import Baseline, Survival
 from bayesjm.model.parameters import Parameters
+from bayesjm.results.prediction.score_draws import evenly_spaced, in_a_row
 from bayesjm.results.record import Record
 from bayesjm.results.summary import tail_probabilities
 
@@ -63,7 +68,12 @@ def coefficient_function(fit: Record, *, level: float = 0.95, figure: Canvas | N
 
 @styled
 def baseline(
-    fit: Record, *, at: str = "average", level: float = 0.95, figure: Canvas | None = None
+    fit: Record,
+    *,
+    at: str = "average",
+    level: float = 0.95,
+    draws: int | None = None,
+    figure: Canvas | None = None,
 ) -> Figure:
     """Draw the baseline hazard and survival of each stratum, with pointwise bands.
 
@@ -76,13 +86,15 @@ def baseline(
         ``fit.curve("log_baseline_hazard")``.
     level : float
         The bands' probability.
+    draws : int, optional
+        Use at most this many of the fit's draws, evenly spaced.
     figure : Figure or SubFigure, optional
         Where to draw.
     """
     require(fit, "baseline", event=True)
     if at not in ("average", "zero"):
         raise unknown_name("value for at=", at, ("average", "zero"))
-    axes, strata = panels(figure, 2, height=2.7), baseline_curves(fit, at, level)
+    axes, strata = panels(figure, 2, height=2.7), baseline_curves(fit, at, level, draws)
     hazard_axis(axes[0], [hazard for hazard, _ in strata.values()])
     for k, (name, curves) in enumerate(strata.items()):
         for each, curve in zip(axes, curves, strict=True):
@@ -98,7 +110,9 @@ def baseline(
     return whole(axes[0])
 
 
-def baseline_curves(fit: Record, at: str, level: float) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+def baseline_curves(
+    fit: Record, at: str, level: float, most: int | None = None
+) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
     """Give each stratum's hazard and survival, as `ribbon` takes them."""
     structure, event = fit.fitted.structure, fit.fitted.structure.event
     assert event is not None
@@ -118,9 +132,12 @@ def baseline_curves(fit: Record, at: str, level: float) -> dict[str, tuple[pd.Da
         )
         return np.stack([log_hazard, survival], axis=-2)
 
+    some = in_a_row(fit.fitted.draws)
+    if most is not None and whole_number("draws", most) < len(some.eigenvalue):
+        some = evenly_spaced(some, most)
     # Where nobody is left at risk a draw's hazard can overflow, and its survival is then rightly 0.
     with np.errstate(over="ignore"):
-        draws = evaluate(fit.fitted.draws).reshape(-1, len(names), 2, len(time))
+        draws = evaluate(some).reshape(-1, len(names), 2, len(time))
         centre = draws.mean(axis=0) if fit.method == "nuts" else evaluate(fit.fitted.point)
         values = np.stack([centre, *np.quantile(draws, tail_probabilities(level), axis=0)], axis=-1)
         values[:, 0] = np.exp(values[:, 0].clip(-100, 100))
@@ -140,7 +157,9 @@ def hazard_axis(axes: Axes, hazards: list[pd.DataFrame]) -> None:
 
 
 @styled
-def hazard_ratios(fit: Record, *, level: float = 0.95, figure: Canvas | None = None) -> Figure:
+def hazard_ratios(
+    fit: Record, *, level: float = 0.95, labels: Mapping[str, str] | None = None, figure: Canvas | None = None
+) -> Figure:
     """Draw the hazard ratios for one standard deviation of each score and one unit of each covariate.
 
     Parameters
@@ -149,6 +168,8 @@ def hazard_ratios(fit: Record, *, level: float = 0.95, figure: Canvas | None = N
         With an event, and a component or a covariate.
     level : float
         The intervals' probability.
+    labels : dict, optional
+        Words for some rows of the summary: ``{"hazard_ratio[age]": "Age, per year"}``.
     figure : Figure or SubFigure, optional
         Where to draw.
     """
@@ -163,9 +184,12 @@ def hazard_ratios(fit: Record, *, level: float = 0.95, figure: Canvas | None = N
     log_axis(axes, "x", *np.exp(span(np.append(logs, 0))))
     baseline_rule(axes, 1, vertical=True)
     forest(axes, rows, np.arange(len(rows)))
-    name_rows(axes, [name.removeprefix("hazard_ratio[")[:-1] for name in rows["parameter"]])
-    for k, row in enumerate(values):
-        text = "{} ({} to {})".format(*(f"{value:#.3g}".rstrip(".") for value in row))
+    name_rows(
+        axes,
+        [(labels or {}).get(name, name.removeprefix("hazard_ratio[")[:-1]) for name in rows["parameter"]],
+    )
+    for k, row in enumerate(ratio_texts(values)):
+        text = "{} ({} to {})".format(*row) if all(row) else "not estimated"
         axes.text(1.03, k, text, transform=axes.get_yaxis_transform(), va="center")
     of = f" for {plain(fit.names.event)}" if fit.names.event else ""
     axes.set_xlabel(f"Hazard ratio{of}, with {100 * level:g}% interval")

@@ -4,27 +4,14 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from bayesjm.figures.numbers import alike, ratio_texts
 from bayesjm.model.parts.inflation import inflation_rate
 from bayesjm.model.priors import Prior
-from bayesjm.results.checks import remedies
-from bayesjm.results.checks.common import Check
+from bayesjm.report import words
 from bayesjm.results.convergence import LARGEST_R_HAT, SMALLEST_ESS
 from bayesjm.results.record import Record
 
-_SMALL = 0.05
-_SUGGESTS = {
-    "mean_curve": "a missed cycle, or a mean function that is too stiff",
-    "missed_component": "another component",
-    "lag_correlation": "correlated noise, or another component",
-    "residual_variance": "more or less noise than the family allows",
-    "residual_kurtosis": "outliers, or noise of another shape",
-    "share_of_zeros": "too many or too few zeros",
-    "subject_sd": "a wrong spread between subjects",
-    "subject_skewness": "lopsided subject averages",
-    "score_skewness": "scores that are not normal",
-}
 _PRIORS = {
     "memory": "each lag's coefficient, on the scale where it is unbounded",
     "trajectory_effect": "the latent curve's shift for one SD of each covariate",
@@ -61,10 +48,11 @@ _PENALTIES = {
 
 
 class Row(NamedTuple):
-    """A table's row, and whether to draw the eye to it."""
+    """A table's row, whether to draw the eye to it, and any words beneath it."""
 
     cells: list[str]
     flagged: bool = False
+    remark: str = ""
 
 
 class TextTable(NamedTuple):
@@ -77,95 +65,84 @@ class TextTable(NamedTuple):
     words: tuple[int, ...] = (0,)
 
 
-def number(value: float, se: float = np.nan) -> str:
-    """Write three significant digits, or as many more as reach the standard error's second."""
-    if not np.isfinite(value):
-        return "" if np.isnan(value) else "−∞" if value < 0 else "∞"
-    size = int(np.floor(np.log10(abs(value) or 1)))
-    digits = int(np.clip(size + 2 - np.floor(np.log10(se)), 3, 9)) if 0 < se < np.inf else 3
-    text = f"{value:,.{max(digits - 1 - size, 0)}f}" if -4 <= size < 7 else f"{value:.{digits - 1}e}"
-    return text.replace("-", "−")
-
-
-def _p_value(value: float) -> str:
+def p_text(value: float) -> str:
+    """Write a p-value."""
     return "" if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def estimates(fit: Record) -> list[TextTable]:
-    """Give the hazard ratios, and then the rest of the summary."""
-    summary = fit.summary()
-    ratio, sampled = summary["parameter"].str.startswith("hazard_ratio["), "r_hat" in summary
+class Ratio(NamedTuple):
+    """A hazard ratio: its row of the summary, its words, its limits, and its numbers as they are shown."""
 
-    def table(title: str, first: list[str], part: pd.DataFrame, note: str) -> TextTable:
-        rows = []
-        for row in part.itertuples():
-            name = row.parameter
-            name = name.removeprefix("hazard_ratio[")[:-1] if name.startswith("hazard_ratio[") else name
-            estimate, lower, upper = (number(each, row.se) for each in (row.estimate, row.lower, row.upper))
-            cells, poor = [name, estimate, number(row.se), f"{lower} to {upper}" if lower else ""], False
-            if sampled:
-                cells += [f"{row.r_hat:.3f}", f"{row.ess_bulk:,.0f}", f"{row.ess_tail:,.0f}"]
-                poor = not (
-                    row.r_hat <= LARGEST_R_HAT and np.minimum(row.ess_bulk, row.ess_tail) >= SMALLEST_ESS
-                )
-            rows.append(Row(cells if sampled else [*cells, _p_value(row.p_value)], poor))
-        last = (
-            ["SD", "95% interval", "R-hat", "Bulk ESS", "Tail ESS"]
-            if sampled
-            else ["SE", "95% interval", "p"]
+    row: str
+    predictor: words.Predictor
+    lower: float
+    upper: float
+    shown: str
+    interval: str
+
+    @property
+    def label(self) -> str:
+        """The predictor, with its cause if there are several."""
+        cause = self.predictor.cause
+        return self.predictor.label + f": {cause}" * bool(cause)
+
+
+def ratios(fit: Record) -> list[Ratio]:
+    """Give the summary's hazard ratios."""
+    named = words.predictors(fit)
+    if not named:
+        return []
+    table = fit.summary().set_index("parameter").loc[list(named)]
+    values = table[["estimate", "lower", "upper"]].to_numpy(float)
+    return [
+        Ratio(row, predictor, own[1], own[2], shown, f"{lower} to {upper}" * bool(lower and upper))
+        for (row, predictor), own, (shown, lower, upper) in zip(
+            named.items(), values, ratio_texts(values), strict=True
         )
-        return TextTable(title, first + last, rows, note)
-
-    meanings = {
-        "beta": "the log hazard ratio per unit of a score",
-        "eta": "the log hazard ratio per unit of a covariate",
-        "eigenvalue": "a score's variance",
-    }
-    kinds = set(summary["parameter"].str.partition("[")[0]) if len(summary) else set()
-    note = "; ".join(f"{kind} is {meaning}" for kind, meaning in meanings.items() if kind in kinds)
-    tables = [
-        table("Hazard ratios", ["Predictor", "Ratio"], summary[ratio], ""),
-        table("Parameters", ["Parameter", "Estimate"], summary[~ratio], f"In the data's own units: {note}."),
     ]
-    return [each for each in tables if each.rows]
 
 
-def trajectory_check(fit: Record, check: Check) -> TextTable:
-    """Give the statistics, saying what each small p-value suggests and what to try."""
-    several, rows = check.table["trajectory"].nunique() > 1, []
-    for row in check.table.itertuples():
-        name, small = f"{row.trajectory}: " * several + row.statistic.replace("_", " "), row.p_value < _SMALL
-        cells = [
-            name,
-            number(row.observed),
-            f"{number(row.lower)} to {number(row.upper)}",
-            _p_value(row.p_value),
-        ]
-        advice = ["", ""]
-        if small:
-            high = row.observed > row.predicted
-            remedy = remedies.for_trajectory(fit, row.trajectory, row.statistic, high=high)
-            advice = [_SUGGESTS[row.statistic.partition("[")[0]], remedy]
-        rows.append(Row(cells + advice, small))
-    header = ["Statistic", "Observed", "Replicates, 95%", "p", "Suggests", "Try"]
-    return TextTable("", header, rows, words=(0, 4, 5))
+def effects(fit: Record) -> TextTable:
+    """Give the hazard ratios with their intervals, and nothing else."""
+    rows = [Row([each.label, each.shown, each.interval]) for each in ratios(fit)]
+    scores = [
+        f"A higher score on {each.label} (score {name} in the summary) means {each.subject}."
+        for name, each in words.patterns(fit).items()
+    ]
+    title = f"Hazard ratios for {words.event_name(fit)}"
+    return TextTable(title, ["Predictor", "Ratio", "95% interval"], rows, " ".join(scores))
 
 
-def event_check(fit: Record, check: Check) -> TextTable:
-    """Give the tests of survival or of proportional hazards, with what to try for each that fails."""
-    survival, rows = check.kind == "survival", []
-    for row in check.table.itertuples():
-        name, remedy = row.group if survival else row.term, ""
-        if row.p_value < _SMALL:
-            remedy = remedies.for_survival(fit) if survival else remedies.for_hazards(fit, name)
-        cells = [name, number(row.chi_square), f"{row.df:g}", _p_value(row.p_value), remedy]
-        rows.append(Row(cells, bool(remedy)))
-    return TextTable("", ["Group" if survival else "Term", "χ²", "df", "p", "Try"], rows, words=(0, 4))
+def parameters(fit: Record) -> TextTable:
+    """Give the rest of the summary, whatever kinds of row it has."""
+    summary, ratio_rows, rows = fit.summary(), words.predictors(fit), []
+    tested = "p_value" in summary
+    for row in summary.itertuples():
+        if row.parameter not in ratio_rows:
+            estimate, se, lower, upper = alike([row.estimate, row.se, row.lower, row.upper], row.se)
+            cells = [row.parameter, estimate, f"{lower} to {upper}" if lower else "", se]
+            rows.append(Row([*cells, p_text(row.p_value)] if tested else cells))
+    kinds = {words.kind_of(row.cells[0]) for row in rows}
+    meanings = "; ".join(f"{name} is {kind.meaning}" for name, kind in words.KINDS.items() if name in kinds)
+    header = ["Parameter", "Estimate", "95% interval", *(["SE", "p"] if tested else ["SD"])]
+    return TextTable("Parameters", header, rows, f"In the data's own units{': ' * bool(meanings)}{meanings}.")
+
+
+def _diagnostics(fit: Record) -> TextTable:
+    rows = [
+        Row(
+            [row.parameter, f"{row.r_hat:.3f}", f"{row.ess_bulk:,.0f}", f"{row.ess_tail:,.0f}"],
+            not (row.r_hat <= LARGEST_R_HAT and np.minimum(row.ess_bulk, row.ess_tail) >= SMALLEST_ESS),
+        )
+        for row in fit.diagnostics().itertuples()
+    ]
+    note = "R-hat is near 1 when the chains agree. ESS is the effective number of independent draws."
+    return TextTable("The sampler's diagnostics", ["Quantity", "R-hat", "Bulk ESS", "Tail ESS"], rows, note)
 
 
 def details(fit: Record) -> list[TextTable]:
-    """Give what is needed to repeat the fit: priors, smoothing, any search, settings and versions."""
-    tables = [_priors(fit)] if fit.method == "nuts" else []
+    """Give what is needed to judge and repeat the fit: diagnostics, priors, searches, settings, versions."""
+    tables = [_diagnostics(fit), _priors(fit)] if fit.method == "nuts" else []
     note = "In the data's units" + ("; posterior medians, unless fixed." if fit.method == "nuts" else ".")
     tables.append(_facts("Smoothing", fit.smoothing)._replace(note=note))
     for name, title in _RUN_TABLES.items():
@@ -178,7 +155,7 @@ def details(fit: Record) -> list[TextTable]:
     return [
         *tables,
         _facts("The run", fit.info),
-        _facts("Reading", fit.data.options),
+        _facts("Reading", fit.data_options),
         _facts("Versions", fit.versions),
     ]
 

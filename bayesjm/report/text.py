@@ -1,13 +1,13 @@
-"""The report's sentences: the verdict, and a draft of a methods section."""
+"""The report's sentences on the computation, and a draft of a methods section."""
 
 from collections.abc import Iterator
-
-import numpy as np
 
 from bayesjm.inference.mcem.uncertainty import FEWEST_REPLICATES
 from bayesjm.model.parts.inflation import has_ridge
 from bayesjm.model.structure import Event, Trajectory
+from bayesjm.report.words import count, event_name, marker
 from bayesjm.results.convergence import LARGEST_DIVERGENT_SHARE, LARGEST_R_HAT, SMALLEST_ESS
+from bayesjm.results.names import capital
 from bayesjm.results.record import Record
 
 _METHODS = {
@@ -26,6 +26,16 @@ _ESTIMATION = {
 _CRITERIA = {"aic": "the observed-data AIC", "bic": "the observed-data BIC", "paper_aic": "the paper's AIC"}
 
 
+def question(fit: Record) -> str:
+    """Say what the model relates, in the study's own names."""
+    structure = fit.fitted.structure
+    markers = " and ".join(marker(fit, part.name) or "the trajectory" for part in structure.trajectories)
+    if not structure.event:
+        return f"Patterns in {markers}"
+    outcome = f"time to {event_name(fit)}"
+    return capital(f"{markers} and the {outcome}" if markers else outcome)
+
+
 def title(fit: Record) -> str:
     """Name the model and the method."""
     structure, method = fit.fitted.structure, _METHODS[fit.method]
@@ -35,50 +45,30 @@ def title(fit: Record) -> str:
     return f"{model if structure.event else 'Functional PCA'}, fitted by {method}"
 
 
-def cohort(fit: Record) -> str:
-    """Count the subjects, their values and their outcomes."""
-    data = fit.data
-    parts = [_count(data.n_subjects, "subject")]
-    for name, curves in data.curves.items():
-        parts.append(_count(len(curves.time), "observation") + f" of {name}" * (name != "value"))
-    if outcomes := data.outcomes:
-        exact, censored = (outcomes.left == outcomes.right).sum(), np.isinf(outcomes.right).sum()
-        kinds = f"{exact:,} exact, {data.n_subjects - exact - censored:,} in an interval"
-        parts.append(f"{_count(data.n_subjects - censored, 'event')} ({kinds}); {censored:,} right-censored")
-        if late := (outcomes.entry > 0).sum():
-            parts.append(f"{late:,} entered late")
-    return "; ".join(parts) + "."
-
-
-def verdict(fit: Record) -> tuple[str, str]:
-    """Give a headline on convergence, and the evidence for it."""
-    headline = (
-        "The fit converged." if fit.converged else "The fit did not converge. Do not rely on its numbers."
-    )
-    if fit.converged and fit.problems:
-        headline = "The fit converged, with cautions."
+def computation(fit: Record) -> str:
+    """Give the evidence on convergence."""
     took = f"It took {fit.seconds:,.1f} seconds, compilation aside."
     if fit.method == "nuts":
         table, info = fit.diagnostics(), fit.info
         r_hat, size = table["r_hat"].to_numpy().max(), table[["ess_bulk", "ess_tail"]].to_numpy().min()
-        return headline, (
+        return (
             f"The largest R-hat is {r_hat:.3f} (limit {LARGEST_R_HAT}), the smallest effective sample size "
             f"is {size:,.0f} ({SMALLEST_ESS} needed), and {info['n_divergent']:,} of "
             f"{info['n_transitions']:,} transitions diverged (limit {LARGEST_DIVERGENT_SHARE:.1%}). {took}"
         )
     if "history" in fit.tables:
         last = fit.tables["history"].iloc[-1]
-        return headline, (
-            f"After {_count(int(last['iteration']), 'iteration')} the largest step was {last['step']:.2g} "
+        return (
+            f"After {count(int(last['iteration']), 'iteration')} the largest step was {last['step']:.2g} "
             f"standard errors, with a Monte Carlo error of {last['step_error']:.2g}. {took}"
         )
-    return headline, took
+    return took
 
 
 def methods(fit: Record) -> list[str]:
     """Describe the model and its fitting, a paragraph for each part."""
     structure = fit.fitted.structure
-    paragraphs = [_trajectory(part, smoothed=fit.method != "raw-pca") for part in structure.trajectories]
+    paragraphs = [_trajectory(part, fit) for part in structure.trajectories]
     if len(structure.trajectories) > 1:
         paragraphs[-1] += " Scores of different trajectories were allowed to correlate."
     if reason := fit.info.get("components_reason"):
@@ -97,17 +87,18 @@ def methods(fit: Record) -> list[str]:
     return [*paragraphs, f"{_estimation(fit)} {software}"]
 
 
-def _trajectory(part: Trajectory, *, smoothed: bool) -> str:
-    name = "the trajectory" if part.name == "value" else part.name
+def _trajectory(part: Trajectory, fit: Record) -> str:
+    name, smoothed = marker(fit, part.name) or "the trajectory", fit.method != "raw-pca"
+    unit = f" {fit.names.time_unit}" if fit.names.time_unit else ""
     splines = f"were combinations of {part.n_basis} cubic B-splines, with a penalty on their curvature"
     splines = {2: "were straight lines", 3: "were parabolas, with a penalty on their curvature"}.get(
         part.n_basis, splines
     )
     law = "flexibly distributed" if part.flexible else "normal"
     return (
-        f"Values of {name}, at times from {part.window[0]:.4g} to {part.window[1]:.4g}, were modelled as "
-        f"{part.family.description or part.family.name} around a curve for each subject: a mean "
-        f"function plus {_count(part.n_components, 'principal component')} with {law} scores. The functions "
+        f"Values of {name}, at times from {part.window[0]:.4g} to {part.window[1]:.4g}{unit}, were "
+        f"modelled as {part.family.description or part.family.name} around a curve for each subject: a mean "
+        f"function plus {count(part.n_components, 'principal component')} with {law} scores. The functions "
         f"{splines if smoothed else 'were interpolated between the times by cubic splines'}. Each "
         "eigenfunction has a squared integral of 1, and a positive integral against s²(1 − s)⁴, where s runs "
         f"over the window from 0 to 1.{''.join(f' {each}' for each in _diary_terms(part))}"
@@ -117,7 +108,7 @@ def _trajectory(part: Trajectory, *, smoothed: bool) -> str:
 def _diary_terms(part: Trajectory) -> Iterator[str]:
     if part.period:
         whose = "mean function and the eigenfunctions" if part.periodic_components else "mean function"
-        yield f"The {whose} also had {_count(part.harmonics, 'harmonic')} of period {part.period:g}."
+        yield f"The {whose} also had {count(part.harmonics, 'harmonic')} of period {part.period:g}."
     if part.covariates:
         yield f"The curve was shifted by the covariates {', '.join(part.covariates.design.names)}."
     if memory := part.memory:
@@ -128,7 +119,7 @@ def _diary_terms(part: Trajectory) -> Iterator[str]:
             else f"The values at {lags} entered the linear predictor."
         )
     if part.at_least:
-        yield f"The likelihood was conditional on at least {_count(part.at_least, 'non-zero value')}."
+        yield f"The likelihood was conditional on at least {count(part.at_least, 'non-zero value')}."
 
 
 def _event(event: Event, fit: Record) -> str:
@@ -136,11 +127,12 @@ def _event(event: Event, fit: Record) -> str:
     terms += [f"the covariates {', '.join(event.design.names)}"] * bool(event.design.names)
     terms += [f"the effect {effect.name} of {design.formula}" for effect, design in event.effects]
     sentences = [
-        f"The event followed a proportional hazards model in {' and '.join(terms)}."
+        f"The time to {event_name(fit)} followed a proportional hazards model in {' and '.join(terms)}."
         if terms
         else "The hazard had no predictors.",
         f"The log baseline hazard was piecewise linear in {'log ' * event.spline.in_log_time}time, with "
-        f"{_count(len(event.spline.knots), 'penalised knot')}, up to time {event.follow_up:.4g}.",
+        f"{count(len(event.spline.knots), 'penalised knot')}, "
+        f"up to {fit.names.duration(f'{event.follow_up:.4g}')}.",
     ]
     if reason := str(fit.info.get("hazard_reason", "")).partition(": ")[2]:
         sentences.append(f"That axis was used because {reason}")
@@ -155,7 +147,7 @@ def _event(event: Event, fit: Record) -> str:
     )
     if event.resolution:
         sentences.append(f"An exact time t was read as the interval (t − {event.resolution:g}, t].")
-    if fit.data.outcomes and fit.data.outcomes.entry.any():
+    if fit.cohort_facts.late_entry:
         sentences.append("The likelihood was conditional on no event before a subject's entry.")
     return " ".join(sentences)
 
@@ -164,7 +156,7 @@ def _estimation(fit: Record) -> str:
     sizes, structure = fit.idata["posterior"].sizes, fit.fitted.structure
     if fit.method == "nuts":
         return (
-            f"The posterior was sampled with the No-U-Turn sampler, in {_count(sizes['chain'], 'chain')} of "
+            f"The posterior was sampled with the No-U-Turn sampler, in {count(sizes['chain'], 'chain')} of "
             f"{sizes['draw']:,} kept draws. Estimates are posterior means (for a hazard ratio, the "
             "exponential of its logarithm's), with central 95% intervals."
         )
@@ -193,7 +185,3 @@ def _estimation(fit: Record) -> str:
         f"{' '.join(sentences)} Standard errors came from {errors}. Intervals are normal, on the log scale "
         "for variances and hazard ratios, and take the smoothing and the number of components as given."
     )
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'s' * int(n != 1)}"

@@ -2,7 +2,6 @@
 
 import json
 import os
-import reprlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -27,7 +26,7 @@ from bayesjm.results import tree
 from bayesjm.results.cohort_facts import CohortFacts
 from bayesjm.results.convergence import all_diagnostics
 from bayesjm.results.names import Names
-from bayesjm.results.saving.sharing import check_shareable, without_subjects
+from bayesjm.results.saving.sharing import check_shareable, wants_subjects, without_subjects
 from bayesjm.results.saving.storage import write_tree
 from bayesjm.results.summary import posterior_summary, tail_probabilities, wald_summary
 
@@ -277,9 +276,7 @@ class Record:
             Knots and the ends of the window and of follow-up remain, as do the names of factors' levels; a
             `DataWarning` names any level that fewer than five subjects have.
         """
-        if not isinstance(subjects, bool | np.bool_):
-            raise InputError(f"subjects must be True or False, not {reprlib.repr(subjects)}.")
-        if not subjects:
+        if not wants_subjects(subjects):
             check_shareable(self)
         write_tree(self.idata if subjects else without_subjects(self), path)
 

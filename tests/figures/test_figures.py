@@ -74,7 +74,7 @@ def test_an_unbounded_hazard_ratio_is_drawn_with_arrows():
     fit = made_up(model_for(simulate(trajectory=None)))
     fit._stored["standard_errors"]["hazard_ratio[z]"] = 1e6
     figure = plots.hazard_ratios(fit)
-    assert {"<", ">"} <= {each.get_marker() for each in figure.axes[0].lines} and "to inf" in svg(figure)
+    assert {"<", ">"} <= {each.get_marker() for each in figure.axes[0].lines} and "to ∞" in svg(figure)
 
 
 @pytest.mark.parametrize("name", [*FAMILIES, "everything", "no_components", "fpca"])

@@ -32,7 +32,7 @@ def fit():
 
 @pytest.fixture(params=["fit", "report", "figure", "table"])
 def write(request, fit, monkeypatch):
-    monkeypatch.setattr(report, "report_page", lambda fit: "<p>é</p>")
+    monkeypatch.setattr(report, "report_page", lambda fit, subjects: "<p>é</p>")
     return {
         "fit": fit.save,
         "report": lambda path: bjm.plots.write_report(fit, path),

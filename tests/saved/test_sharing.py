@@ -18,6 +18,9 @@ import xarray as xr
 from made_up_fits import EVENT, curve, made_up, model_for, simulate, zoo_fit
 
 import bayesjm as bjm
+from bayesjm.cli import commands
+from bayesjm.cli.main import main
+from bayesjm.report import page
 from bayesjm.results.saving.sharing import WITHHELD, without_subjects
 
 NUMBERS = {"unused": 987654.321, "age": 1.23456789, "value": 0.87654321, "time": 4.56789123, "score": 7.6543}
@@ -213,3 +216,47 @@ def test_edited_facts_are_refused(tmp_path):
     tree.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
     with pytest.raises(bjm.InputError, match="facts of the cohort"):
         bjm.load(tmp_path / "fit.nc")
+
+
+def drawn_numbers(figure):
+    arrays = [np.zeros(0)]
+    for axes in figure.axes:
+        arrays += [line.get_xydata() for line in axes.lines]
+        for each in axes.collections:
+            arrays += [path.vertices for path in each.get_paths()]
+            arrays += [] if each.get_array() is None else [each.get_array().filled(0)]
+    return np.concatenate([np.ravel(each) for each in arrays])
+
+
+def test_the_report_shows_nobody(tmp_path, monkeypatch):
+    # Pixels cannot be searched, so each image is replaced by the numbers that it is drawn from.
+    monkeypatch.setattr(page, "quick_png", lambda figure, dpi: drawn_numbers(figure).tobytes())
+    bjm.plots.write_report(planted(), tmp_path / "full.html")
+    assert found_in(tmp_path / "full.html") >= {"PATIENT-", "90210", "ward7", "left", "value"}
+    bjm.plots.write_report(planted(), path := tmp_path / "shared.html", subjects=False)
+    text = path.read_text("utf-8")
+    assert not found_in(path) and "model checks" in text and "Numbers at risk" in text
+    assert not {"The data", "Residuals", "Survival", "Trajectories"} & set(re.findall(r'alt="(.*?)"', text))
+    counts = re.findall(r"<td>(\d+)(?: \([\d.]+%\))?</td>", text[: text.index('id="figures"')])
+    assert counts and not {"1", "2", "3", "4"} & set(counts)
+
+
+def test_the_command_shares_a_fit_that_predicts_and_never_replaces_the_full_one(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(page, "quick_png", lambda figure, dpi: drawn_numbers(figure).tobytes())
+    commands._save(planted(), tmp_path / "full" / "fit.nc")
+    assert main(["share", "full", "--out", "full"]) == 2 and "is a full fit" in capsys.readouterr().err
+    assert main(["share", "full", "--out", "out", "--study-name", "<i>Ours"]) == 0
+    assert "What remains" in capsys.readouterr().err
+    files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
+    assert len(files) == 6 and not any(map(found_in, files))
+
+    for name, table in zip("ts", planted().data.subset([0]).to_frames(), strict=True):
+        table.to_csv(f"{name}.csv", index=False)
+    assert main("predict out --trajectories t.csv --subjects s.csv --id id --out p.csv".split()) == 0  # noqa: SIM905
+    assert "holds personal data" in capsys.readouterr().err
+    assert main(["report", "out", "--out", "again.html"]) == 0
+    text = (tmp_path / "again.html").read_text("utf-8")
+    assert "&lt;i&gt;Ours" in text and "checks were not run" in text

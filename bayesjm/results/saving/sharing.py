@@ -6,6 +6,7 @@ bayesjm or by a user, is left out until it is listed.
 
 import json
 import re
+import reprlib
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -29,6 +30,11 @@ if TYPE_CHECKING:
 
 #: What so few people share may point to one of them.
 FEWEST_IN_A_GROUP = 5
+REMAINS = (
+    "What remains describes the whole cohort: estimates, the names of columns and of factors' levels, "
+    "covariates' means, the hazard's knots (quantiles of the times), and the ends of the window and of "
+    "follow-up, each of which is someone's time."
+)
 WITHHELD = "A sentence about particular subjects is left out here; see the full fit."
 
 _PERSONAL_DIMENSIONS = {"subject", "imputed_cell"}
@@ -51,6 +57,13 @@ _LISTS = ("vanished", "added", "data_set")
 _FEW = rf"\([1-{FEWEST_IN_A_GROUP - 1}] subjects?\)"
 _PATH = r"""(?:^|[\s"'(=])(?:[~.]*/[^\s/]+/|[A-Za-z]:[\\/]|\\\\|\w+://)"""
 _TELLING = re.compile(rf"\bids?\b|{_FEW}|{_PATH}")
+
+
+def wants_subjects(subjects: object) -> bool:
+    """Check the option ``subjects``, since text such as "no" would count as true."""
+    if not isinstance(subjects, bool | np.bool_):
+        raise InputError(f"subjects must be True or False, not {reprlib.repr(subjects)}.")
+    return bool(subjects)
 
 
 def without_subjects(fit: "Record") -> xr.DataTree:
