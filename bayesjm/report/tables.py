@@ -114,14 +114,15 @@ def effects(fit: Record) -> TextTable:
 
 
 def parameters(fit: Record) -> TextTable:
-    """Give the rest of the summary, whatever kinds of row it has."""
-    summary, ratio_rows, rows = fit.summary(), words.predictors(fit), []
+    """Give the whole summary under its own names, whatever kinds of row it has."""
+    summary, rows = fit.summary(), []
     tested = "p_value" in summary
     for row in summary.itertuples():
-        if row.parameter not in ratio_rows:
-            estimate, se, lower, upper = alike([row.estimate, row.se, row.lower, row.upper], row.se)
-            cells = [row.parameter, estimate, f"{lower} to {upper}" if lower else "", se]
-            rows.append(Row([*cells, p_text(row.p_value)] if tested else cells))
+        # A ratio's standard error can dwarf its lower limit.
+        precision = np.fmin(row.se, row.lower) if words.kind_of(row.parameter) == "hazard_ratio" else row.se
+        estimate, se, lower, upper = alike([row.estimate, row.se, row.lower, row.upper], precision)
+        cells = [row.parameter, estimate, f"{lower} to {upper}" if lower else "", se]
+        rows.append(Row([*cells, p_text(row.p_value)] if tested else cells))
     kinds = {words.kind_of(row.cells[0]) for row in rows}
     meanings = "; ".join(f"{name} is {kind.meaning}" for name, kind in words.KINDS.items() if name in kinds)
     header = ["Parameter", "Estimate", "95% interval", *(["SE", "p"] if tested else ["SD"])]

@@ -94,7 +94,7 @@ def test_the_tables_give_the_summary_with_even_digits():
     (decimals,) = {len(each) for each in re.findall(r"\.(\d+)", shown)}
     ratios = summary[summary.index.str.startswith("hazard_ratio")][["estimate", "lower", "upper"]]
     np.testing.assert_allclose(read(shown), ratios.to_numpy().ravel(), atol=0.51 * 10.0**-decimals)
-    assert len(effects.rows) + len(report_tables.parameters(fit).rows) == len(summary)
+    assert len(report_tables.parameters(fit).rows) == len(summary)
 
 
 def test_one_extreme_ratio_keeps_its_digits_and_spoils_no_other():
