@@ -19,6 +19,7 @@ nav:
       - Prediction: prediction.md
       - Checking a model: checks.md
       - From a symptom to its remedy: symptoms.md
+      - The report, and sharing: sharing.md
       - From a fit to a paper: manuscript.md
       - Real diaries: diaries.md
       - Other designs: designs.md
