@@ -20,7 +20,7 @@ from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.inference.jobs.parallel import run_tasks
 from bayesjm.joint_model import JointModel
 from bayesjm.limits import check_limit
-from bayesjm.model.observations import predictors
+from bayesjm.model.event.predictors import predictors
 from bayesjm.model.structure import Event
 from bayesjm.results.accuracy.judging import Accuracy, checked_horizons, held_out, judge, judged_outcomes
 from bayesjm.results.prediction.subjects import require_event

@@ -11,10 +11,11 @@ from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.data.formulas.design import Design
 from bayesjm.errors import InputError, name_some, unknown_name
+from bayesjm.model.coding import Coding
 from bayesjm.model.parts.memory import Memory
 from bayesjm.model.selection import MOST_NEEDED
 from bayesjm.model.splines.cycle import MOST_CYCLES, MOST_HARMONICS
-from bayesjm.model.structure import Coding, Trajectory
+from bayesjm.model.structure import Trajectory
 
 #: Each with the value that leaves it off.
 DIARY_OPTIONS: dict[str, Any] = {

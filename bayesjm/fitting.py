@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.compiler.runtime import running_time
 from bayesjm.data import JointData
+from bayesjm.errors import InputError
 from bayesjm.inference.estimate import Estimate
 from bayesjm.inference.jobs.progress import say
 from bayesjm.inference.jobs.threads import using_cores
@@ -125,6 +126,11 @@ class Fitting:
         """Maximise by ``method``; bootstrap replicates use ``refit`` if that differs."""
         if whole_number("bootstrap", bootstrap, 0):
             whole_number("bootstrap (unless 0)", bootstrap, uncertainty.FEWEST_REPLICATES)
+            if choice.structure.event and choice.structure.event.frailty:
+                raise InputError(
+                    "bootstrap cannot be combined with frailty: resampling subjects would hold the sites "
+                    "fixed, and give intervals that are too narrow. Leave it out, or use NUTS."
+                )
         with threadpool_limits(1), using_cores(self._cores):
             began, maximum = running_time(), method(choice.structure, self.data, search)
             estimate = uncertainty.with_normal_draws(name, maximum, self.rng)

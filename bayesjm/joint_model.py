@@ -35,6 +35,7 @@ from bayesjm.model.priors import Priors
 from bayesjm.model.structure import Structure
 from bayesjm.results.fit import Fit
 from bayesjm.specification import complete_cases, grid_axes, specify
+from bayesjm.trial_options import given_options, refuse_method
 
 if TYPE_CHECKING:
     import pymc
@@ -95,6 +96,17 @@ class JointModel:
         † Whether the eigenfunctions have that cycle too.
     trajectory_covariates : str, optional
         † A formula for covariates that shift the subject's latent curve.
+    time_varying : str or list of str, optional
+        Terms of ``covariates``, or ``"scores"``, whose effects may change over follow-up, such as
+        ``"arm + scores"``. Their rows of the summary are then averages over the events, and
+        ``fit.curve("log_hazard_ratio")`` has the curves.
+    cure : str, optional
+        A formula for the log odds of never having the event; ``"1"`` gives everyone the same.
+    frailty : str, optional
+        A column, such as the site, whose levels each have a normal effect on the log hazard.
+    impute_missing : bool
+        Keep the subjects who lack a covariate of the hazard or the cure, and average over its values
+        inside the model. Only `sample` can.
 
     Attributes
     ----------
@@ -127,10 +139,15 @@ class JointModel:
         period: float | Mapping[str, float] | None = None,
         periodic_components: bool | Mapping[str, bool] = False,
         trajectory_covariates: str | Mapping[str, str] | None = None,
+        time_varying: str | Sequence[str] | None = None,
+        cure: str | None = None,
+        frailty: str | None = None,
+        impute_missing: bool = False,
     ) -> None:
         if not isinstance(data, JointData):
             raise InputError(f"data must be a JointData, not a {type(data).__name__}.")
         self._options = {name: value for name, value in locals().items() if name not in ("self", "data")}
+        given_options(self._options)
         self.data = complete_cases(data, self._options) if drop_missing else data
         self.data, self._ended = without_far_times(self.data, hazard_knots)
         if not isinstance(priors, Priors | Mapping | None):
@@ -223,6 +240,7 @@ class JointModel:
         """Begin a fit to the data as the graph has them."""
         if method != "sample":
             self._refuse_additions(method)
+            refuse_method(self._structure, method)
         fitting = Fitting(self._graph.data() if self._graph else self.data, self.priors, *options)
         if self._graph and (changed := self._graph.changed_data()):
             fitting.info["data_set"] = list(changed)
@@ -404,6 +422,7 @@ class JointModel:
         It needs one Gaussian trajectory that everyone has at the same times. Of ``smoothing``, only
         ``hazard_variance`` is used.
         """
+        refuse_method(self._structure, "raw_pca")
         two_stage.raw_structure(self._structure, self.data)
         fitting = self._fitting("raw_pca", random_seed, cores, store_scores, log_likelihood, progressbar)
         workers = Workers(cores, cluster, checkpoint, progressbar)

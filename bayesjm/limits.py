@@ -15,6 +15,11 @@ LIMITS: dict[str, tuple[int, str, str]] = {
     "formula": (5_000, "characters in a formula", "Compute its longer terms as columns."),
     "interaction": (8, "factors in one interaction", "Compute their product as a column."),
     "hazard": (10_000, "hazard coefficients, strata × (knots + 2),", "Use fewer strata or hazard_knots."),
+    "completions": (
+        2_000_000,
+        "ways to complete the subjects' missing covariates",
+        "Leave out the columns, or the subjects, with the most empty cells.",
+    ),
     "columns": (20_000, "columns in a table", "Use the long shape, with a row per observation."),
     "cells": (500_000_000, "cells in a table", "Leave out unused columns."),
     "bytes": (2_000_000_000, "bytes in a file once unpacked", "Leave out unused columns."),

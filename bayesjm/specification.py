@@ -13,7 +13,7 @@ from bayesjm.checking import whole_number
 from bayesjm.data import JointData
 from bayesjm.data.formulas.design import Design, incomplete_rows
 from bayesjm.data.formulas.levels import Levels, Strata, strata_levels
-from bayesjm.data.tables.outcomes import require_time_at_risk
+from bayesjm.data.tables.outcomes import require_time_at_risk, resolved_bounds
 from bayesjm.diary_options import DIARY_OPTIONS, check_together, with_diary_options
 from bayesjm.errors import DataWarning, InputError, name_some, unknown_name
 from bayesjm.follow_up import warn_of_rounding
@@ -21,7 +21,7 @@ from bayesjm.inference.smoothing import from_user_units
 from bayesjm.inference.start.axis import on_axis
 from bayesjm.limits import check_limit
 from bayesjm.model.layout import Layout
-from bayesjm.model.observations import check_window, resolved_bounds
+from bayesjm.model.observations import check_window
 from bayesjm.model.parameters import EIGENFUNCTION, HAZARD, MEAN, Weights
 from bayesjm.model.parts.hazard_effect import HazardEffect
 from bayesjm.model.parts.listed import as_family
@@ -30,6 +30,7 @@ from bayesjm.model.priors import Priors
 from bayesjm.model.quantities import CURVES
 from bayesjm.model.splines.hazard import HazardSpline, quantile_knots
 from bayesjm.model.structure import Event, Structure, Trajectory
+from bayesjm.trial_options import given_options, hazard_formulas, with_stand_ins, with_trial_options
 
 HAZARDS = ("auto", "linear", "log")
 # The names of variables, dimensions and rows that are not blocks.
@@ -78,10 +79,10 @@ def specify(
     event_options = {
         name: options[name] for name in ("covariates", "hazard_knots", "hazard", "strata", "resolution")
     }
-    effects = checked_effects(options["effects"])
+    effects, trial_options = checked_effects(options["effects"]), given_options(options)
     if data.outcomes is None:
         unused = [name for name, value in event_options.items() if value not in (None, "linear", "auto")]
-        if unused := unused + ["effects"] * bool(effects):
+        if unused := unused + ["effects"] * bool(effects) + trial_options:
             raise InputError(
                 f"The data have no outcomes, so the model is FPCA alone and cannot use {name_some(unused)}."
             )
@@ -90,13 +91,16 @@ def specify(
                 "There is nothing to fit: the data have no outcomes, and the model has no components."
             )
         return _with_free_names(Structure(tuple(parts), None)), tuple(automatic)
-    event = replace(specify_event(data, *event_options.values()), whitened_prior=priors.eta == Priors.eta)
+    formulas = hazard_formulas(options) + [each.formula for each in effects]
+    whole = with_stand_ins(data, formulas) if options["impute_missing"] else data
+    event = replace(specify_event(whole, *event_options.values()), whitened_prior=priors.eta == Priors.eta)
     if any(isinstance(value, tuple) and len(value) != len(event.scale) for _, value in priors.eta.parameters):
         raise InputError(
             f"The prior for eta must list an entry for each of: {name_some(event.design.names, 30)}."
         )
-    coded = tuple((each, Design.from_formula(each.formula, data.table, data.ids)) for each in effects)
-    return _with_free_names(Structure(tuple(parts), replace(event, effects=coded))), tuple(automatic)
+    coded = tuple((each, Design.from_formula(each.formula, whole.table, data.ids)) for each in effects)
+    event = with_trial_options(replace(event, effects=coded), data, whole, options, scores=bool(parts))
+    return _with_free_names(Structure(tuple(parts), event)), tuple(automatic)
 
 
 def checked_effects(effects: Any) -> list[HazardEffect]:
@@ -158,6 +162,7 @@ def complete_cases(data: JointData, options: Mapping[str, Any]) -> JointData:
     formulas = by_trajectory(
         "trajectory_covariates", options["trajectory_covariates"], list(data.curves), None
     )
+    lacking |= incomplete_rows(hazard_formulas(options)[1], data.table, options["frailty"])
     for formula in formulas + [each.formula for each in checked_effects(options["effects"])]:
         lacking |= incomplete_rows(formula, data.table)
     if lacking.all():

@@ -1,6 +1,7 @@
 """Figures of the hazard."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ from bayesjm.figures.canvas import (
 )
 from bayesjm.figures.numbers import ratio_texts
 from bayesjm.model import quantities
-from bayesjm.model.event.survival import Baseline, Survival
+from bayesjm.model.event.curves import reference_curves
 from bayesjm.model.parameters import Parameters
 from bayesjm.results.prediction.score_draws import evenly_spaced, in_a_row
 from bayesjm.results.record import Record
@@ -113,32 +114,26 @@ def baseline(
 def baseline_curves(
     fit: Record, at: str, level: float, most: int | None = None
 ) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
-    """Give each stratum's hazard and survival, as `ribbon` takes them."""
+    """Give each stratum's hazard and survival, or each cause's hazard and incidence, for `ribbon`."""
     structure, event = fit.fitted.structure, fit.fitted.structure.event
     assert event is not None
     time, names = quantities.event_grid(structure), event.strata.names if event.strata else [""]
+    names = [f"{cause}, {name}".removesuffix(", ") for cause in event.causes for name in names] or names
 
-    def evaluate(parameters: Parameters) -> np.ndarray:
-        shift = quantities.average_risk(structure, parameters)
-        law = Survival(
-            Baseline(event, parameters.hazard, False),
-            np.exp(-shift * (at == "zero")),
-            np.arange(len(names)),
-            np.zeros(len(names)),
-        )
-        survival = np.stack([values for _, values in law.values("survival", time)], axis=-1)
-        log_hazard = quantities.log_baseline_hazard(structure, parameters, time) + shift[..., None] * (
-            at == "average"
-        )
-        return np.stack([log_hazard, survival], axis=-2)
+    def evaluate(row: Parameters) -> np.ndarray:
+        law: Any = reference_curves(event, row, average=at == "average")
+        found = law.incidences(time) if event.causes else law.values("survival", time)
+        chance = np.stack([values.reshape(len(values), -1) for _, values in found], axis=-1)
+        shift = quantities.average_risk(structure, row, time) * (at == "average")
+        return np.stack([quantities.log_baseline_hazard(structure, row, time) + shift, chance], axis=-2)
 
     some = in_a_row(fit.fitted.draws)
     if most is not None and whole_number("draws", most) < len(some.eigenvalue):
         some = evenly_spaced(some, most)
     # Where nobody is left at risk a draw's hazard can overflow, and its survival is then rightly 0.
     with np.errstate(over="ignore"):
-        draws = evaluate(some).reshape(-1, len(names), 2, len(time))
-        centre = draws.mean(axis=0) if fit.method == "nuts" else evaluate(fit.fitted.point)
+        draws = evaluate(some)
+        centre = draws.mean(axis=0) if fit.method == "nuts" else evaluate(fit.fitted.point[None])[0]
         values = np.stack([centre, *np.quantile(draws, tail_probabilities(level), axis=0)], axis=-1)
         values[:, 0] = np.exp(values[:, 0].clip(-100, 100))
 

@@ -53,6 +53,17 @@ def combine(weights: Array, scores: Array) -> Array:
     return (weights[..., :, None] * scores).sum(axis=-2)
 
 
+def log_sum_runs(terms: Array, owner: Array, first: Array) -> Array:
+    """Give log Σ exp over runs of the last axis; ``owner`` numbers the runs, which begin at ``first``."""
+    if not is_symbolic(terms):
+        peak = np.maximum.reduceat(terms, first, axis=-1)
+        peak = np.where(np.isfinite(peak), peak, 0)
+        return peak + np.log(np.add.reduceat(np.exp(terms - peak[..., owner]), first, axis=-1))
+    xp = namespace(terms)
+    # A sum that underflows gives −inf, at a point that the sampler would never have kept.
+    return xp.log(xp.zeros_like(terms[..., first])[..., owner].inc(xp.exp(terms)))
+
+
 def join(arrays: list[Array]) -> Array:
     """Concatenate along the last axis."""
     return arrays[0] if len(arrays) == 1 else namespace(*arrays).concatenate(arrays, axis=-1)

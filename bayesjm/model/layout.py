@@ -9,14 +9,21 @@ import numpy as np
 from bayesjm.errors import InputError, name_some
 from bayesjm.model.arrays import Array, map_arrays, named_arrays
 from bayesjm.model.parameters import Parameters, Weights
-from bayesjm.model.parts import baseline, effects, score_law, trajectory
+from bayesjm.model.parts import baseline, effects, score_law, trajectory, trials
 from bayesjm.model.parts.block import Row, Terms, Values, add_terms
 from bayesjm.model.parts.numbers import Weight
 from bayesjm.model.priors import Priors
 from bayesjm.model.structure import Structure
 
 #: Each gives its blocks for a structure. A block may depend on earlier ones only.
-PARTS = (score_law.blocks, trajectory.blocks, effects.blocks, baseline.blocks, score_law.shape_blocks)
+PARTS = (
+    score_law.blocks,
+    trajectory.blocks,
+    effects.blocks,
+    baseline.blocks,
+    trials.blocks,
+    score_law.shape_blocks,
+)
 # The kinds of row in a summary; "" stands for the parameters that families and effects declare.
 _ROW_ORDER = ("beta", "eta", "eigenvalue", "", "correlation", "hazard_ratio", "variance_explained")
 

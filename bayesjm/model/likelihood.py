@@ -85,6 +85,8 @@ def subject_terms(observations: Observations, parameters: Parameters, scores: Ar
     if event := observations.event:
         law = EventLaw(event, parameters)
         terms["event_logp"] = law.logp(law.risk(scores if observations.curves else None))
+        if observations.covariates_count:
+            terms["covariate_logp"] = law.covariate_logp()
     if observations.rule or (event and event.entry is not None):
         terms["entry_logp"] = entry_logp(observations, parameters)
     return terms

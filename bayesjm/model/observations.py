@@ -8,17 +8,16 @@ import pandas as pd
 from scipy import sparse
 
 from bayesjm.data import JointData
-from bayesjm.data.records import Curves, Outcomes
-from bayesjm.data.tables.outcomes import resolved_bounds
+from bayesjm.data.records import Curves
 from bayesjm.errors import InputError, name_some
-from bayesjm.model.arrays import map_arrays
+from bayesjm.model.event.outcomes import EventArrays, event_arrays
+from bayesjm.model.event.predictors import predictors
 from bayesjm.model.parts.families import Gaussian
 from bayesjm.model.parts.family import Family
-from bayesjm.model.parts.hazard_effect import HazardEffect
 from bayesjm.model.parts.memory import Memory
-from bayesjm.model.splines.hazard import Spans
-from bayesjm.model.structure import Event, Structure, Trajectory
+from bayesjm.model.structure import Structure, Trajectory
 
+_SHORT_IN_TRIALS = ("steps_earlier", "log_shares")
 _NO_CURVES = Curves(np.zeros(0, int), np.zeros(0), np.zeros(0))
 
 
@@ -143,61 +142,6 @@ class CurveArrays:
 
 
 @dataclass(frozen=True)
-class EffectColumns:
-    """A further effect on the hazard, with its columns by subjects."""
-
-    effect: HazardEffect = field(repr=False)
-    columns: np.ndarray
-
-
-@dataclass(frozen=True)
-class Predictors:
-    """What sets subjects' hazards apart, besides their scores.
-
-    Attributes
-    ----------
-    covariates : ndarray
-        Standardised, of shape (columns, subjects).
-    stratum : ndarray of int
-        Each subject's baseline hazard.
-    effects : tuple of EffectColumns
-    """
-
-    covariates: np.ndarray
-    stratum: np.ndarray
-    effects: tuple[EffectColumns, ...]
-
-    def of(self, subjects: slice) -> "Predictors":
-        """Keep some of the subjects."""
-        return map_arrays(
-            lambda _, each: each[..., subjects], Predictors(self.covariates, self.stratum, self.effects)
-        )
-
-
-@dataclass(frozen=True)
-class EventArrays(Predictors):
-    """The subjects' predictors and outcomes.
-
-    Attributes
-    ----------
-    bounds : ndarray
-        (left, right] on the standardised clock after ``resolution``, of shape (subjects, 2).
-    exact, interval : ndarray
-        1 where the event was seen at a time, or between two.
-    spans : Spans
-        The integrals of the baseline hazard up to left, and from there to right.
-    entry : Spans or None
-        The integrals up to entry, if anyone entered late.
-    """
-
-    bounds: np.ndarray
-    exact: np.ndarray
-    interval: np.ndarray
-    spans: Spans
-    entry: Spans | None
-
-
-@dataclass(frozen=True)
 class Rule:
     """The rule of entry for the trajectory at ``index``: at least so many values that are not 0.
 
@@ -219,7 +163,7 @@ class Observations:
     """Every trajectory's values and the outcomes, for the same subjects.
 
     ``owner`` and ``flexible`` are the structure's. The ``rule`` of entry bears on the parameters alone,
-    so it is there only where `with_rule` has put it.
+    as does the law of imputed covariates, so they count only where `with_rule` has put them.
     """
 
     curves: tuple[CurveArrays, ...]
@@ -227,6 +171,7 @@ class Observations:
     owner: tuple[int, ...] = ()
     flexible: bool = False
     rule: Rule | None = None
+    covariates_count: bool = False
 
     @property
     def n_subjects(self) -> int:
@@ -240,7 +185,9 @@ class Observations:
 
 def has_long_axis(name: str, rank: int) -> bool:
     """Tell, from its name under `map_arrays`, whether an array of the data grows with the subjects."""
-    return not name.endswith(("design", "to_intercept", "to_slope") + ("gram",) * (rank == 2))
+    return "form_shapes" not in name and not name.endswith(
+        ("design", "to_intercept", "to_slope", *_SHORT_IN_TRIALS) + ("gram",) * (rank == 2)
+    )
 
 
 def observe(structure: Structure, data: JointData, *, event: bool = True) -> Observations:
@@ -254,7 +201,9 @@ def observe(structure: Structure, data: JointData, *, event: bool = True) -> Obs
 
 
 def with_rule(structure: Structure, observations: Observations) -> Observations:
-    """Add the rule of entry, if the model has one."""
+    """Add the rule of entry and the law of imputed covariates, if the model has them."""
+    if observations.event and structure.event and structure.event.imputation:
+        observations = replace(observations, covariates_count=True)
     for index, (part, curve) in enumerate(zip(structure.trajectories, observations.curves, strict=True)):
         if part.at_least:
             tables = (curve.mask, curve.slot, curve.trials, curve.covariates, curve.log_exposure)
@@ -393,33 +342,3 @@ def check_window(part: Trajectory, curves: Curves, ids: np.ndarray) -> None:
             f"(ids {name_some(ids[np.unique(curves.subject[outside])])}). Curves are not extrapolated: "
             "leave those rows out, or fit with a wider `window`."
         )
-
-
-def predictors(event: Event, table: pd.DataFrame, ids: np.ndarray) -> Predictors:
-    """Code a table of subjects as the fitted ones were coded."""
-    covariates = (event.design.matrix(table, ids) - np.array(event.centre)) / np.array(event.scale)
-    stratum = np.zeros(len(ids)) if event.strata is None else event.strata.codes(table, ids)
-    effects = [EffectColumns(effect, design.matrix(table, ids).T.copy()) for effect, design in event.effects]
-    return Predictors(np.ascontiguousarray(covariates.T), stratum.astype(np.int64), tuple(effects))
-
-
-def event_arrays(event: Event, outcomes: Outcomes, known: Predictors) -> EventArrays:
-    """Lay the outcomes out on the standardised clock."""
-    left, right = (bound / event.follow_up for bound in resolved_bounds(outcomes, event.resolution))
-    exact, interval = censoring_kinds(left, right)
-    spans = event.spline.spans(*integral_limits(left, right), known.stratum)
-    entry = outcomes.entry / event.follow_up
-    before = event.spline.spans(np.zeros(1), entry, known.stratum) if entry.any() else None
-    bounds = np.column_stack([left, right])
-    return EventArrays(known.covariates, known.stratum, known.effects, bounds, exact, interval, spans, before)
-
-
-def censoring_kinds(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give ones where the time is exact, and ones where it lies in a bounded interval."""
-    return (left == right) * 1.0, ((left < right) & np.isfinite(right)) * 1.0
-
-
-def integral_limits(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the lower and upper limits of (0, left] and (left, right]; the latter is empty if censored."""
-    closed = (left < right) & np.isfinite(right)
-    return np.stack([np.zeros_like(left), left * closed]), np.stack([left, np.where(closed, right, 0)])

@@ -1,5 +1,6 @@
 """The model's parameters, on the standardised scale that all fitting uses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -12,6 +13,8 @@ from bayesjm.model.scores.normal import factorised
 type Weights = dict[tuple[str, int], Array]
 
 MEAN, EIGENFUNCTION, HAZARD = "h_mean", "h_eigenfunction", "hazard_variance"
+#: The fields of `Parameters` that the options for trials add.
+OF_TRIALS = ("beta_change", "eta_change", "change_sd", "cure", "frailty", "frailty_sd", "imputation")
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,19 @@ class Parameters:
     correlation : array or None
         Of the scores, of shape (..., p, p), when there are several trajectories.
     beta, eta, hazard : array or None
-        β, η and the hazard spline's coefficients, when there is an event.
+        β, η and the hazard spline's coefficients, when there is an event; one cause's after another's.
     effects : array or None
         The parameters of any further effects on the hazard, end to end and held as ``nuisance`` is.
     score_shape : array or None
         How each score's law departs from the normal, of shape (..., p, terms), if it may.
+    beta_change, eta_change, change_sd : array or None
+        The weights of the shapes by which effects change over follow-up, and the logarithms of their SDs.
+    cure : array or None
+        The coefficients of the log odds of never having the event.
+    frailty, frailty_sd : array or None
+        Each site's log hazard ratio, and the logarithm of their SD.
+    imputation : array or None
+        The coefficients of the incomplete covariates' laws.
     """
 
     mean: tuple[Array, ...]
@@ -51,8 +62,15 @@ class Parameters:
     hazard: Array = None
     effects: Array = None
     score_shape: Array = None
+    beta_change: Array = None
+    eta_change: Array = None
+    change_sd: Array = None
+    cure: Array = None
+    frailty: Array = None
+    frailty_sd: Array = None
+    imputation: Array = None
     #: The fields that only a model with an event has.
-    OF_EVENT: ClassVar[tuple[str, ...]] = ("beta", "eta", "hazard", "effects")
+    OF_EVENT: ClassVar[tuple[str, ...]] = ("beta", "eta", "hazard", "effects", *OF_TRIALS)
 
     def __getitem__(self, index: Any) -> Self:
         """Select along the leading axes."""
@@ -60,7 +78,23 @@ class Parameters:
 
     def without_event(self) -> Self:
         """Keep what the trajectories alone have."""
-        return replace(self, beta=None, eta=None, hazard=None, effects=None)
+        return replace(self, **dict[str, Any].fromkeys(self.OF_EVENT))
+
+    def with_score_effects(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Apply a change to β and to its changes in time, each given as (..., p, any causes and shapes)."""
+        size = self.eigenvalue.shape[-1]
+        held = {name: getattr(self, name) for name in ("beta", "beta_change") if size}
+        changed: dict[str, Any] = {
+            name: change(each.reshape(*each.shape[:-1], -1, size).mT).mT.reshape(each.shape)
+            for name, each in held.items()
+            if each is not None
+        }
+        return replace(self, **changed)
+
+    @property
+    def beta_by_cause(self) -> np.ndarray:
+        """β, of shape (..., causes, p)."""
+        return self.beta.reshape(*self.beta.shape[:-1], -1, self.eigenvalue.shape[-1])
 
     def with_node_axis(self) -> Self:
         """Add a last leading axis of 1, for quadrature nodes."""

@@ -33,6 +33,8 @@ _ON_THE_LINE = (
     "correlation",
     "memory",
     "trajectory_effect",
+    "cure",
+    "imputation",
 )
 
 type _Number = float | list[float] | tuple[float, ...] | None
@@ -104,6 +106,11 @@ class Prior:
         """Draw independent values."""
         return _DISTRIBUTIONS[self.distribution][1](rng, shape, *(np.asarray(v) for _, v in self.parameters))
 
+    def tiled(self, count: int) -> "Prior":
+        """Give the same prior for ``count`` copies of a vector, end to end."""
+        given = {name: each * count if isinstance(each, tuple) else each for name, each in self.parameters}
+        return Prior(self.distribution, **given)
+
     def to_dict(self) -> dict[str, Any]:
         """Give the arguments that rebuild this prior."""
         return {"distribution": self.distribution, **dict(self.parameters)}
@@ -157,6 +164,16 @@ class Priors:
         where it must be positive.
     trajectory_effect : Prior
         The shift of the latent curve for one standard deviation of each column.
+    change_sd : Prior
+        How much an effect changes: the SD, over the events, of the leading shape's part in the log hazard
+        ratio for one standard deviation.
+    cure : Prior
+        The log odds of never having the event at average covariates, and its change for one standard
+        deviation of each column.
+    frailty_sd : Prior
+        The SD of the sites' log hazard ratios.
+    imputation : Prior
+        Each coefficient in the laws of incomplete covariates.
     """
 
     mean_trend: Prior = Prior("Normal", sigma=5)
@@ -175,6 +192,10 @@ class Priors:
     inflation: Prior | None = None
     memory: Prior = Prior("Normal", sigma=1)
     trajectory_effect: Prior = Prior("Normal", sigma=2.5)
+    change_sd: Prior = Prior("HalfNormal", sigma=0.5)
+    cure: Prior = Prior("Normal", sigma=2.5)
+    frailty_sd: Prior = Prior("HalfNormal", sigma=1)
+    imputation: Prior = Prior("Normal", sigma=2.5)
 
     def __post_init__(self) -> None:
         for name, prior in vars(self).items():

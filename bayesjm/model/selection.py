@@ -20,6 +20,8 @@ from bayesjm.model.scores.rules import normal_rule
 MOST_NEEDED = 10
 # The chance of enrolment rises steeply along the first score, which the trapezoid rule follows best.
 _LINE = np.linspace(-6.5, 6.5, 53)
+# Survival to entry alone is gentler.
+_COARSE_LINE = np.linspace(-5.5, 5.5, 23)
 # A zero that is less likely than this is as good as impossible, and its odds would overflow.
 _SURE = -35.0
 
@@ -46,18 +48,19 @@ def chance_enrolled(rule: Rule, parameters: Parameters, scores: Array) -> Array:
 
 
 @cache
-def _rule(size: int, first: int) -> tuple[np.ndarray, np.ndarray]:
+def _rule(size: int, first: int, coarse: bool) -> tuple[np.ndarray, np.ndarray]:
     """Give standard normal nodes, of shape (size, nodes), and weights, with most along axis ``first``."""
     rest, weights = normal_rule(size, 1, 7 if size == 2 else 5 if size == 3 else 3)
-    nodes = np.tile(np.roll(rest, first, axis=1), (len(_LINE), 1))
-    nodes[:, first] = np.repeat(_LINE, len(rest))
-    weights = np.outer(np.exp(-(_LINE**2) / 2), weights).ravel()
+    line = _COARSE_LINE if coarse else _LINE
+    nodes = np.tile(np.roll(rest, first, axis=1), (len(line), 1))
+    nodes[:, first] = np.repeat(line, len(rest))
+    weights = np.outer(np.exp(-(line**2) / 2), weights).ravel()
     return nodes.T, weights / weights.sum()
 
 
-def _population(parameters: Parameters, size: int, first: int) -> tuple[Array, Array]:
+def _population(parameters: Parameters, size: int, first: int, coarse: bool = False) -> tuple[Array, Array]:
     """Give nodes for the scores' law, of shape (..., nodes, p, 1), and weights of shape (..., nodes, 1)."""
-    xp, (nodes, weights) = namespace(parameters.eigenvalue), _rule(size, first)
+    xp, (nodes, weights) = namespace(parameters.eigenvalue), _rule(size, first, coarse)
     if parameters.score_shape is not None:
         # Each axis has few distinct nodes, and mapping them is the costly part.
         each = [np.unique(row, return_inverse=True) for row in nodes]
@@ -73,8 +76,9 @@ def _population(parameters: Parameters, size: int, first: int) -> tuple[Array, A
 
 def needs_quadrature(observations: Observations) -> bool:
     """Tell whether `entry_logp` integrates over every score, and so depends on more than the event's part."""
-    late = observations.event is not None and observations.event.entry is not None
-    return observations.rule is not None or (late and observations.flexible)
+    if (event := observations.event) is None or event.entry is None or not observations.curves:
+        return observations.rule is not None
+    return observations.rule is not None or observations.flexible or not event.one_direction
 
 
 def entry_logp(observations: Observations, parameters: Parameters) -> Array:
@@ -82,9 +86,8 @@ def entry_logp(observations: Observations, parameters: Parameters) -> Array:
     event, rule = observations.event, observations.rule
     if not needs_quadrature(observations):
         return EventLaw(event, parameters).entry_logp() if event else 0.0
-    scores, weights = _population(
-        parameters, len(observations.owner), observations.owner.index(rule.index if rule else 0)
-    )
+    first, coarse = observations.owner.index(rule.index if rule else 0), not (rule or observations.flexible)
+    scores, weights = _population(parameters, len(observations.owner), first, coarse)
     xp, each = namespace(scores), parameters.with_node_axis()
     if rule and rule.alike:
         # An axis that is known to be of length 1 is not the one that compiled loops run along.

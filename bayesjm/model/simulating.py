@@ -23,15 +23,17 @@ _NORMAL_GRID = np.linspace(-6, 6, 401)
 def fresh_scores(observations: Observations, draws: Parameters, rng: np.random.Generator) -> np.ndarray:
     """Draw the scores of new subjects who get into the study, for a row of draws."""
     n = observations.n_subjects
-    if needs_quadrature(observations):
+    late = (event := observations.event) is not None and event.entry is not None and bool(observations.curves)
+    if needs_quadrature(observations) or (late and event and not event.is_plain):
         return np.array([_enrolled(observations, draws[k], rng) for k in range(len(draws.eigenvalue))])
-    scores = _population(draws, n, rng)
+    scores = population_scores(draws, n, rng)
     if observations.event is None or not scores.size:
         return scores
     return EventLaw(observations.event, draws).survivors(rng, scores)
 
 
-def _population(draws: Parameters, n: int, rng: np.random.Generator) -> np.ndarray:
+def population_scores(draws: Parameters, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the scores of ``n`` people, whether or not they would get into the study."""
     standard = rng.standard_normal((*draws.eigenvalue.shape, n))
     if draws.score_shape is not None:
         for at in np.ndindex(draws.eigenvalue.shape):
@@ -45,9 +47,11 @@ def _enrolled(observations: Observations, at: Parameters, rng: np.random.Generat
     """Draw by rejection; where hardly anyone is enrolled, resample the last candidates by their chances."""
     event, rule, n = observations.event, observations.rule, observations.n_subjects
     scores, waiting = np.empty((len(at.eigenvalue), n)), np.arange(n)
-    law = EventLaw(event, at) if event else None
+    law = EventLaw(event, at) if event and event.entry is not None else None
     for count in _CANDIDATES:
-        drawn = np.moveaxis(_population(at, count * len(waiting), rng).reshape(-1, count, len(waiting)), 1, 0)
+        drawn = np.moveaxis(
+            population_scores(at, count * len(waiting), rng).reshape(-1, count, len(waiting)), 1, 0
+        )
         log_chance = np.zeros((count, len(waiting)))
         with np.errstate(divide="ignore", over="ignore"):  # a chance may be 0
             if rule:
@@ -55,7 +59,9 @@ def _enrolled(observations: Observations, at: Parameters, rng: np.random.Generat
                     chance_enrolled(replace(rule, blank=rule.blank.of(rule.pattern[waiting])), at, drawn)
                 )
             if law:
-                log_chance += law.log_survival_to_entry(law.risk())[waiting] * np.exp(at.beta @ drawn)
+                everyone = np.zeros((*drawn.shape[:2], n))
+                everyone[..., waiting] = drawn
+                log_chance += law.log_survival_to_entry(law.risk(everyone))[..., waiting]
         passed = log_chance > -rng.standard_exponential(log_chance.shape)
         best = np.where(
             passed.any(axis=0),

@@ -5,32 +5,17 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
-from bayesjm.data.formulas.design import Design, Levels
 from bayesjm.data.records import Curves
 from bayesjm.errors import InputError, name_some, unknown_name
+from bayesjm.model.coding import Coding, with_tuples
+from bayesjm.model.event.description import Event
 from bayesjm.model.parts.family import Family
-from bayesjm.model.parts.hazard_effect import HazardEffect
 from bayesjm.model.parts.listed import EFFECTS, FAMILIES
 from bayesjm.model.parts.memory import Memory, check_distinct_times
-from bayesjm.model.parts.plugin import Parameter, Plugin, class_named
+from bayesjm.model.parts.plugin import Plugin, class_named
 from bayesjm.model.splines.basis import Basis, orthonormal_basis
 from bayesjm.model.splines.cycle import cyclic_basis
-from bayesjm.model.splines.hazard import HazardSpline
-
-
-@dataclass(frozen=True)
-class Coding:
-    """A formula's columns, as (column − centre) / scale."""
-
-    design: Design
-    centre: tuple[float, ...]
-    scale: tuple[float, ...]
-
-    def columns(self, table: pd.DataFrame, ids: np.ndarray) -> np.ndarray:
-        """Give the standardised columns by subjects."""
-        return np.ascontiguousarray(((self.design.matrix(table, ids) - self.centre) / np.array(self.scale)).T)
 
 
 @dataclass(frozen=True)
@@ -95,26 +80,24 @@ class Trajectory:
 
     def to_dict(self) -> dict[str, Any]:
         """Describe it in plain values."""
-        coding = self.covariates and vars(self.covariates) | {"design": self.covariates.design.to_dict()}
         described = {
             "family_name": self.family.name,
             "family_settings": self.family.settings,
-            "covariates": coding,
+            "covariates": self.covariates and self.covariates.to_dict(),
         }
         return _without(vars(self), "family") | described | {"memory": self.memory and asdict(self.memory)}
 
     @classmethod
     def from_dict(cls, described: dict[str, Any], known: Sequence[Any]) -> Self:
         """Undo `to_dict`, finding the family among those ``known``."""
-        stored = _with_tuples(described)
+        stored = with_tuples(described)
         family = class_named(Family, "family", stored.pop("family_name"), known)(
             **stored.pop("family_settings", {})
         )
         if memory := stored.get("memory"):
-            stored["memory"] = Memory(**_with_tuples(memory))
+            stored["memory"] = Memory(**with_tuples(memory))
         if coding := stored.get("covariates"):
-            units = tuple(coding["centre"]), tuple(coding["scale"])
-            stored["covariates"] = Coding(Design.from_dict(coding["design"]), *units)
+            stored["covariates"] = Coding.from_dict(coding)
         return cls(family=family, **stored)
 
     @property
@@ -140,48 +123,6 @@ class Trajectory:
 
 
 @dataclass(frozen=True)
-class Event:
-    """The event's part of the model.
-
-    Fitting sees time / ``follow_up``, and the covariates as (column − centre) / scale. ``contrasts`` holds
-    the rows of `whitening`; with ``whitened_prior`` the prior for η is stated on that scale. Each of the
-    further ``effects`` comes with the coding of its columns.
-    """
-
-    spline: HazardSpline
-    follow_up: float
-    resolution: float | None
-    design: Design
-    centre: tuple[float, ...]
-    scale: tuple[float, ...]
-    strata: Levels | None
-    contrasts: tuple[tuple[float, ...], ...] = ()
-    whitened_prior: bool = False
-    effects: tuple[tuple[HazardEffect, Design], ...] = ()
-
-    @property
-    def effect_parameters(self) -> list[Parameter]:
-        """What the further effects estimate."""
-        return [parameter for effect, _ in self.effects for parameter in effect.parameters]
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns of the subjects table that the hazard reads."""
-        readers = [self.design, *(design for _, design in self.effects), self.strata]
-        return list(dict.fromkeys(column for each in readers if each for column in each.columns))
-
-    @property
-    def whitening(self) -> np.ndarray:
-        """The map to η from effects of a standard size; see `bayesjm.model.parts.whitening`."""
-        return np.array(self.contrasts) if self.contrasts else np.eye(len(self.scale))
-
-    @property
-    def from_prior_scale(self) -> np.ndarray:
-        """The map to η from the numbers that its prior is stated for."""
-        return self.whitening if self.whitened_prior else np.eye(len(self.scale))
-
-
-@dataclass(frozen=True)
 class Structure:
     """A model's trajectories and its event; either may be absent."""
 
@@ -198,6 +139,11 @@ class Structure:
     def n_components(self) -> int:
         """p, over all trajectories."""
         return len(self.owner)
+
+    @property
+    def n_causes(self) -> int:
+        """The number of β's that each score has."""
+        return self.event.n_causes if self.event else 1
 
     @property
     def component_counts(self) -> int | dict[str, int]:
@@ -269,7 +215,11 @@ class Structure:
     def code_keys(self) -> list[str]:
         """Tell the formulas of its `plugins` and its trajectories' options from any others."""
         options = [(each.memory and each.memory.form, each.at_least) for each in self.trajectories]
-        return [*(each.code_key() for each in self.plugins), repr(options)]
+        return [
+            *(each.code_key() for each in self.plugins),
+            repr(options),
+            *(self.event.form if self.event else ()),
+        ]
 
     def with_components(self, counts: tuple[int, ...]) -> Self:
         """Give the same structure with other numbers of components."""
@@ -283,39 +233,16 @@ class Structure:
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the structure in plain values, for JSON."""
-        described = None
-        if event := self.event:
-            described = vars(event) | {
-                "spline": asdict(event.spline),
-                "design": event.design.to_dict(),
-                "strata": None if event.strata is None else event.strata.to_dict(),
-                "effects": [[effect.name, design.to_dict()] for effect, design in event.effects],
-            }
+        described = self.event and self.event.to_dict()
         return {"trajectories": [part.to_dict() for part in self.trajectories], "event": described}
 
     @classmethod
     def from_dict(cls, described: dict[str, Any], parts: Sequence[Any] = ()) -> Self:
         """Undo `to_dict`; ``parts`` holds the classes of any families and effects that bayesjm lacks."""
-        event, known = None, [*FAMILIES.values(), *EFFECTS, *parts]
-        if stored := described["event"]:
-            effects = [(name, Design.from_dict(design)) for name, design in stored.get("effects", ())]
-            rebuilt: dict[str, Any] = {
-                "spline": HazardSpline(**_with_tuples(stored["spline"])),
-                "design": Design.from_dict(stored["design"]),
-                "strata": stored["strata"] and Levels.from_dict(stored["strata"]),
-                "contrasts": tuple(map(tuple, stored.get("contrasts", ()))),
-                "effects": tuple(
-                    (class_named(HazardEffect, "effect", name, known)(str(design.formula)), design)
-                    for name, design in effects
-                ),
-            }
-            event = Event(**_with_tuples(stored) | rebuilt)
+        known = [*FAMILIES.values(), *EFFECTS, *parts]
+        event = Event.from_dict(described["event"], known) if described["event"] else None
         return cls(tuple(Trajectory.from_dict(part, known) for part in described["trajectories"]), event)
 
 
 def _without(stored: dict[str, Any], key: str) -> dict[str, Any]:
     return {name: value for name, value in stored.items() if name != key}
-
-
-def _with_tuples(stored: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()}

@@ -34,15 +34,14 @@ class Relabelling:
             Relabelling(self.source[..., own] - own.start, self.sign[..., own]).of_rows(columns.mT).mT
             for own, columns in zip(structure.component_slices, parameters.eigenvectors, strict=True)
         )
-        beta, correlation, own = parameters.beta, parameters.correlation, parameters.score_shape
+        correlation, own = parameters.correlation, parameters.score_shape
         return replace(
-            parameters,
+            parameters.with_score_effects(self.of_rows),
             eigenvectors=eigenvectors,
             eigenvalue=np.take_along_axis(parameters.eigenvalue, self.source, axis=-1),
             score_shape=None
             if own is None
             else reversed_by(np.take_along_axis(own, self.source[..., None], axis=-2), self.sign),
-            beta=None if beta is None else self.of_rows(beta[..., None])[..., 0],
             correlation=None if correlation is None else self.of_rows(self.of_rows(correlation).mT),
         )
 

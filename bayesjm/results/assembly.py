@@ -17,6 +17,7 @@ from bayesjm.model.parameters import Parameters
 from bayesjm.model.priors import Priors
 from bayesjm.results import convergence, tree
 from bayesjm.results.alignment import reference_eigenvectors, towards
+from bayesjm.results.cured import cured_share
 from bayesjm.results.enrolment import share_enrolled
 from bayesjm.results.saving.storage import FORMAT_VERSION
 from bayesjm.results.summary import posterior_summary
@@ -59,7 +60,8 @@ def assemble(estimate: Estimate, data: JointData, priors: Priors) -> xr.DataTree
                 n: float(np.linalg.norm(steps[n].values - centre[n].values)) / TANGENT_STEP for n in centre
             }
     enrolled, few = share_enrolled(structure, data, point)
-    findings += convergence.tie_findings(structure, draws, point) + few
+    cured, too_short = cured_share(structure, data, draws)
+    findings += convergence.tie_findings(structure, draws, point) + few + too_short
 
     groups = {"posterior": tree.posterior_group(structure, draws, varying)} | tree.data_groups(
         structure, data
@@ -92,7 +94,7 @@ def assemble(estimate: Estimate, data: JointData, priors: Priors) -> xr.DataTree
         "smoothing": to_user_units(structure, typical),
         "standard_errors": errors,
         "findings": [[category.__name__, sentence] for category, sentence in findings],
-        "info": estimate.info | enrolled,
+        "info": estimate.info | enrolled | cured,
         "versions": {"bayesjm": __version__}
         | {n: version(n) for n in ("pymc", "pytensor", "nutpie", "arviz", "numpy")},
     }

@@ -1,6 +1,7 @@
 """Set fits of the same subjects side by side."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,11 @@ def comparison_table(matches: dict[str, Match], level: float) -> pd.DataFrame:
 def _renamed_rows(match: Match) -> dict[str, tuple[str, float, float]]:
     """Give the shared name, the sign and the overlap of each row that alignment can change."""
     structure, rows = match.fit.fitted.structure, {}
-    names = structure.component_names
+    names, ends = structure.component_names, structure.event.by_cause([""]) if structure.event else []
     for old, new in zip(names, match.components, strict=True):
-        for form in ("beta[{}]", "hazard_ratio[score {}, per SD]", "score_skewness[{}]"):
-            rows[form.format(old)] = form.format(new.label), new.sign, new.overlap
+        rows[f"score_skewness[{old}]"] = f"score_skewness[{new.label}]", new.sign, new.overlap
+        for form, end in product(("beta[{}", "hazard_ratio[score {}, per SD"), ends):
+            rows[f"{form.format(old)}{end}]"] = f"{form.format(new.label)}{end}]", new.sign, new.overlap
         for form in ("eigenvalue[{}]", "variance_explained[{}]", "score_kurtosis[{}]"):
             rows[form.format(old)] = form.format(new.label), 1, new.overlap
     for j, k in zip(*structure.correlated_pairs, strict=True):

@@ -9,7 +9,7 @@ from bayesjm.errors import BayesjmWarning, ConvergenceWarning, IdentifiabilityWa
 from bayesjm.inference.estimate import Finding
 from bayesjm.model.event.baseline import cumulative_hazard
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.quantities import trajectory_curve
+from bayesjm.model.quantities import log_hazard_ratios, trajectory_curve
 from bayesjm.model.structure import Structure
 from bayesjm.results.alignment import Relabelling
 from bayesjm.results.summary import chain_diagnostics
@@ -35,11 +35,16 @@ def alignment_free_diagnostics(
         variance = draws.eigenvalue[..., structure.component_slices[i], None] * functions**2
         curves["variance_function" + label] = variance.sum(axis=-2)
     if event := structure.event:
-        time = np.quantile([*event.spline.knots, 1], [0.1, 0.3, 0.5, 0.7, 0.9])
+        time = np.quantile([*event.spline.knots, event.spline.end], [0.1, 0.3, 0.5, 0.7, 0.9])
         # Diagnostics use ranks, so −Λ_0 gives those of survival without its underflow.
         curves["survival"] = -cumulative_hazard(
             event.spline, draws.hazard, time, np.arange(event.spline.n_strata)[:, None]
         )
+        if event.changes:
+            curves["log_hazard_ratio"] = log_hazard_ratios(structure, draws, time * event.follow_up)
+        curves |= {
+            name: own for name in ("frailty", "imputation") if (own := getattr(draws, name)) is not None
+        }
     for name, each in smoothing.items():
         curves |= {f"{name}[{k}]": v for k, v in each.items()} if isinstance(each, dict) else {name: each}
     rows = []

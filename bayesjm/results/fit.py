@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from bayesjm.results.accuracy.judging import accuracy
-from bayesjm.results.checks import hazards, residuals, survival, trajectories
+from bayesjm.results.checks import hazards, incidence, residuals, survival, trajectories
 from bayesjm.results.cohort_table import cohort_table, median_follow_up, numbers_at_risk
 from bayesjm.results.loo import pointwise
-from bayesjm.results.prediction import curves, event_times, replicates
+from bayesjm.results.prediction import covariates, curves, event_times, replicates
 from bayesjm.results.prediction.contrast import contrast
 from bayesjm.results.publishing import Publishable
 from bayesjm.results.saving.storage import read_tree
@@ -23,6 +23,7 @@ class Fit(Publishable):
     predict_trajectory = curves.predict_trajectory
     sample_event_times = event_times.sample_event_times
     impute_event_times = event_times.impute_event_times
+    impute_covariates = covariates.impute_covariates
     contrast = contrast
     sample_posterior_predictive = replicates.sample_posterior_predictive
     sample_prior_predictive = replicates.sample_prior_predictive
@@ -30,6 +31,7 @@ class Fit(Publishable):
     loo = pointwise.loo
     accuracy = accuracy
     check_survival = survival.check_survival
+    check_incidence = incidence.check_incidence
     check_trajectories = trajectories.check_trajectories
     check_proportional_hazards = hazards.check_proportional_hazards
     residuals = residuals.residuals

@@ -5,6 +5,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -183,7 +184,13 @@ class Record:
             )
             # β is a ratio of two zeros for a component without variance.
             for name in self.info.get("vanished", []):
-                rows = table["parameter"].isin([f"beta[{name}]", f"hazard_ratio[score {name}, per SD]"])
+                rows = table["parameter"].str.startswith(
+                    tuple(
+                        f"{row}{end}"
+                        for row in (f"beta[{name}", f"hazard_ratio[score {name}, per SD")
+                        for end in "]|"
+                    )
+                )
                 table.loc[rows, "estimate":] = np.nan
             return table
         if level == 0.95:
@@ -203,7 +210,7 @@ class Record:
         """The names that `curve` takes for this fit."""
         parts, event = self.fitted.structure.trajectories, self.fitted.structure.event
         names = [*quantities.CURVES[: 3 if event else 2]] * bool(parts)
-        names += ["log_baseline_hazard"] * bool(event)
+        names += ["log_baseline_hazard"] * bool(event) + ["log_hazard_ratio"] * bool(event and event.changes)
         return names + ["cycle"] * any(part.period for part in parts)
 
     def curve(
@@ -214,9 +221,9 @@ class Record:
         Parameters
         ----------
         name : {"mean_function", "eigenfunction", "coefficient_function", "log_baseline_hazard", "cycle"}
-            Which curve. The mean function is that at the average of any ``trajectory_covariates``, without
-            ``memory``, and includes the cycle.
-            The baseline hazard is that at zero scores and with every covariate column 0.
+            Or, with ``time_varying``, "log_hazard_ratio": each such term's, for one unit of it.
+            The mean function is that at the average of any ``trajectory_covariates``, without ``memory``,
+            and includes the cycle. The baseline hazard is that at zero scores and with every column 0.
         trajectory : str, optional
             Whose curve, if there are several trajectories.
         times : array_like, optional
@@ -227,19 +234,30 @@ class Record:
         Returns
         -------
         DataFrame
-            ``time, estimate, se, lower, upper``, after ``component`` or ``stratum`` where there are such.
+            ``time, estimate, se, lower, upper``, after any ``cause``, ``component``, ``stratum`` or ``term``.
         """
         structure, event = self.fitted.structure, self.fitted.structure.event
         if name not in self.curve_names:
             raise unknown_name("curve", name, self.curve_names)
         groups: dict[str, list[str]] = {}
-        if event and name == "log_baseline_hazard":
+        if (
+            event
+            and event.causes
+            and name in ("coefficient_function", "log_baseline_hazard", "log_hazard_ratio")
+        ):
+            groups["cause"] = list(event.causes)
+        if event and name.startswith("log_"):
             time = times_within(times, quantities.event_grid(structure), (0, event.follow_up))
-            draws, point = (
-                quantities.log_baseline_hazard(structure, each, time)
-                for each in (self.fitted.draws, self.fitted.point)
+            evaluate = (
+                quantities.log_hazard_ratios if name == "log_hazard_ratio" else quantities.log_baseline_hazard
             )
-            groups = {} if event.strata is None else {"stratum": event.strata.names}
+            draws, point = (
+                evaluate(structure, each, time) for each in (self.fitted.draws, self.fitted.point)
+            )
+            if name == "log_hazard_ratio":
+                groups["term"] = quantities.changing_terms(structure)
+            elif event.strata:
+                groups["stratum"] = event.strata.names
         else:
             index = structure.trajectory_index(trajectory)
             part, grid = structure.trajectories[index], quantities.trajectory_grid
@@ -259,7 +277,10 @@ class Record:
         estimate = draws.mean(axis=0) if self.method == "nuts" else point.ravel()
         columns = {"time": np.resize(time, point.size), "estimate": estimate, "se": draws.std(axis=0, ddof=1)}
         return pd.DataFrame(
-            {k: np.repeat(v, len(time)) for k, v in groups.items()}
+            {
+                k: np.repeat(v, len(time))
+                for k, v in zip(groups, zip(*product(*groups.values()), strict=True), strict=True)
+            }
             | columns
             | {"lower": lower, "upper": upper}
         )

@@ -38,7 +38,7 @@ def test_only_failed_tests_of_proportional_hazards_get_a_remedy(monkeypatch):
     monkeypatch.setattr(checks, "check_proportional_hazards", lambda *_, **__: check)
     (run := checks._Run(zoo_fit("gaussian"), draw=False)).hazards()
     score, passed, z, age, together = (test.remedy for test in run.checked.tests)
-    assert "hazard_knots" in score and not passed and "strata" in together
+    assert score.startswith('time_varying="scores"') and not passed and "time_varying" in together
     assert z.startswith('strata="z"') and "cuts age into" in age
 
 

@@ -85,16 +85,20 @@ def test_a_loaded_fit_answers_every_call(name, method, tmp_path, monkeypatch):
         "check_survival": lambda: fit.check_survival(**few),
         "check_trajectories": lambda: fit.check_trajectories(**few),
         "check_proportional_hazards": fit.check_proportional_hazards,
+        "check_incidence": lambda: fit.check_incidence(**few),
+        "impute_covariates": lambda: fit.impute_covariates(**few),
         "residuals": lambda: fit.residuals(random_seed=1),
     }
     public = {key for key, _ in inspect.getmembers(bjm.Fit, inspect.isfunction) if not key.startswith("_")}
     assert public - {"save"} == set(calls)
     refused = {"diagnostics": method != "nuts", "loo": method in ("two-stage", "raw-pca")}
+    event = fit.fitted.structure.event
+    refused |= {"check_incidence": not event.causes, "impute_covariates": not event.imputation}
     with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         for key, call in calls.items():
             if refused.get(key):
-                with pytest.raises(bjm.InputError, match=method):
+                with pytest.raises(bjm.InputError, match=f"{method}|needs"):
                     call()
             else:
                 found = numbers(call())

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from bayesjm.compiler.runtime import Call, compiled
 from bayesjm.model.arrays import map_arrays, named_arrays
 from bayesjm.model.event.baseline import cumulative_hazard, integrate, invert_cumulative
-from bayesjm.model.event.law import censored_logp
-from bayesjm.model.observations import censoring_kinds, integral_limits
+from bayesjm.model.event.hazards import censored_logp
+from bayesjm.model.event.outcomes import censoring_kinds, integral_limits
 from bayesjm.model.splines.hazard import HazardSpline
 
 seeded = settings(derandomize=True, max_examples=40, deadline=None)

@@ -1,5 +1,6 @@
 """Covariate matrices that keep their training coding."""
 
+import ast
 import copy
 import math
 import re
@@ -131,6 +132,23 @@ class Design:
         if len(table) == 0:
             return np.zeros((0, len(self.names)))
         return self._expand(self._values(table, ids, copy.deepcopy(self._state)), ids)[1]
+
+    def term_names(self) -> list[str]:
+        """Name the formula's terms, such as ``trial`` and ``age:female``."""
+        return [":".join(factor.name for factor in term) for term in self._terms]
+
+    def term_columns(self) -> dict[str, list[int]]:
+        """Give the positions of each term's columns."""
+        patterns = [":".join(re.escape(f.name) + r"(\[((?!\]:).)*\])?" for f in term) for term in self._terms]
+        return {
+            term: [k for k, name in enumerate(self.names) if re.fullmatch(pattern, name, re.DOTALL)]
+            for term, pattern in zip(self.term_names(), patterns, strict=True)
+        }
+
+    def factor_columns(self) -> list[str]:
+        """List the table's columns that are coded by their levels, as they stand."""
+        coded = (factor for factor in self._factors if _key(factor) in self._levels)
+        return [factor.columns[0] for factor in coded if isinstance(factor.tree, ast.Name)]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the design as plain JSON values."""

@@ -65,9 +65,9 @@ def paper_degrees_of_freedom(state: State) -> float:
         left, right = np.vstack([block.event.bounds for block in blocks if block.event]).T
         stratum = np.concatenate([block.event.stratum for block in blocks if block.event])
         terms = event.spline.design(np.where(np.isfinite(right), (left + right) / 2, left))[:, 2:]
-        for own in (terms[stratum == each] for each in range(event.spline.n_strata)):
+        for own in (terms[stratum == each % event.n_strata] for each in range(event.spline.n_strata)):
             total += _smoother_trace(own.T @ own, np.full(terms.shape[1], smoothing[HAZARD, 0]))
-        total += len(state.parameters.eta) + len(event.effect_parameters) + structure.n_components
+        total += len(state.parameters.eta) + len(event.effect_parameters) + len(state.parameters.beta)
     return total
 
 

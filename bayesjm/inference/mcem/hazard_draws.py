@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesjm.model.event.baseline import integrate
-from bayesjm.model.observations import EventArrays
+from bayesjm.model.event.outcomes import EventArrays
 from bayesjm.model.splines.hazard import HazardSpline
 
 _MOST_ANCHORS, _FEWEST_EVENTS = 12, 5
@@ -20,13 +20,10 @@ _MOST_ROUNDS, _TOLERANCE = 60, 0.003
 
 def anchor_times(spline: HazardSpline, events: list[EventArrays]) -> list[np.ndarray]:
     """Give for each stratum the time at which its integrals begin, and then its anchors."""
-    right, stratum = (
-        np.concatenate(each) for each in zip(*((e.bounds[:, 1], e.stratum) for e in events), strict=True)
-    )
+    by_baseline = zip(*(each.event_ends(spline.n_strata) for each in events), strict=True)
     # Under delayed entry nothing is known of the hazard near time 0.
     late, times = any(each.entry is not None for each in events), []
-    for k in range(spline.n_strata):
-        ends = right[np.isfinite(right) & (stratum == k)]
+    for ends in map(np.concatenate, by_baseline):
         most = min(_MOST_ANCHORS, spline.size - 1)
         # Shared visits are all anchors, if there are few enough.
         anchors = np.unique(ends if len(ends) else 1.0)

@@ -8,6 +8,7 @@ import numpy as np
 from bayesjm.inference.mcem.compiled_terms import CompiledTerms, Nodes
 from bayesjm.inference.mcem.hazard_draws import anchor_times, anchored
 from bayesjm.inference.mcem.louis import louis
+from bayesjm.inference.mcem.spreads import spread_penalty
 from bayesjm.inference.mcem.tangent import Tangent, expanded, in_order
 from bayesjm.model.parameters import Parameters, Weights
 from bayesjm.model.parts.inflation import inflation_penalty
@@ -43,6 +44,7 @@ class State:
         layout, self.weights = self.cohort.layout, weights
         self.penalty = float(sum(layout.penalties(layout.values(self.parameters, weights)).values()))
         self.penalty += inflation_penalty(self.cohort.structure, self.parameters)
+        self.penalty += spread_penalty(self.cohort.structure, layout, self.parameters)[0]
         self.objective = self.log_likelihood - self.penalty
 
     def with_smoothing(self, weights: Weights) -> "State":

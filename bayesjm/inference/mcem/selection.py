@@ -15,6 +15,7 @@ from bayesjm.inference.jobs.workers import Workers
 from bayesjm.inference.mcem.compiled_terms import CompiledTerms
 from bayesjm.inference.mcem.criteria import criteria
 from bayesjm.inference.mcem.newton import State, maximise
+from bayesjm.inference.mcem.shrinking import first_state
 from bayesjm.inference.smoothing import to_user_units
 from bayesjm.inference.start.pilot import pilot_estimate
 from bayesjm.model.layout import flatten, unflatten
@@ -84,12 +85,15 @@ def select(structure: Structure, blocks: list[Observations], search: Search, nam
         centre = pilot.weights | search.fixed
         curves, hazards = (_axis(kind, each, centre, search) for kind in ("h", HAZARD))
         middle = centre | curves[len(curves) // 2] | hazards[len(hazards) // 2]
-        began, state = running_time(), State(CompiledTerms(each, blocks, announce), pilot.parameters, middle)
+        began, state = (
+            running_time(),
+            first_state(CompiledTerms(each, blocks, announce), pilot.parameters, middle),
+        )
         if len(counts) * len(curves) * len(hazards) == 1:
             return Selection(state, None, [])
         peak, found = maximise(state)
         seconds += (running_time() - began) * len(curves) * len(hazards) / 2
-        start = peak.parameters if found else pilot.parameters
+        start, each = peak.parameters if found else pilot.parameters, state.cohort.structure
         lines += [_Line(each, start, [centre | h | b for b in hazards], (k, i)) for i, h in enumerate(curves)]
 
     key = [(line.position, line.weights) for line in lines]

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
+from bayesjm.inference.mcem.spreads import spread_penalty
 from bayesjm.model.layout import Layout
 from bayesjm.model.parameters import Parameters, Weights
 from bayesjm.model.parts.block import Values
@@ -33,7 +34,7 @@ def expanded(structure: Structure, parameters: Parameters) -> Parameters:
             for each, own in zip(parameters.eigenvectors, structure.component_slices, strict=True)
         ),
         eigenvalue=np.ones_like(sd),
-        beta=None if parameters.beta is None else parameters.beta * sd,
+        beta=None if parameters.beta is None else parameters.beta * np.tile(sd, structure.n_causes),
     )
 
 
@@ -42,11 +43,10 @@ def in_order(structure: Structure, parameters: Parameters) -> Parameters:
     order = np.lexsort((-parameters.eigenvalue, structure.owner))
     own = zip(parameters.eigenvectors, structure.component_slices, strict=True)
     return replace(
-        parameters,
+        parameters.with_score_effects(lambda each: each[order]),
         eigenvectors=tuple(columns[:, order[where] - where.start] for columns, where in own),
         eigenvalue=parameters.eigenvalue[order],
         score_shape=None if parameters.score_shape is None else parameters.score_shape[order],
-        beta=None if parameters.beta is None else parameters.beta[order],
         correlation=None if parameters.correlation is None else parameters.correlation[np.ix_(order, order)],
     )
 
@@ -100,8 +100,8 @@ class Tangent:
         values["eigenvalue"] = sd**2
         wide, signs = values.parameters, np.sign(sd[..., :, None] * sd[..., None, :])
         return replace(
-            wide,
-            beta=None if wide.beta is None else wide.beta / sd,
+            wide.with_score_effects(lambda each: each * np.sign(sd)[..., None]),
+            beta=None if wide.beta is None else wide.beta / np.tile(sd, self.structure.n_causes),
             score_shape=None if wide.score_shape is None else reversed_by(wide.score_shape, sd),
             correlation=None if wide.correlation is None else signs * wide.correlation,
         )
@@ -151,7 +151,8 @@ class Tangent:
             slope[own], curvature[np.ix_(own, own)] = inflation_derivatives(
                 self.structure, self._sd, self._wide["beta"]
             )
-        return slope, curvature
+        _, spread_slope, spread_curvature = spread_penalty(self.structure, self._layout, self.centre)
+        return slope + spread_slope, curvature + spread_curvature
 
     def bending(self, slope: np.ndarray, weights: Weights) -> np.ndarray:
         """Give what the coordinates' own curvature adds to ℓ_P's Hessian, from ℓ_C's expanded gradient."""

@@ -64,9 +64,20 @@ def findings(state: State, converged: bool, known: Sequence[str]) -> list[Findin
 def _frailty_findings(state: State) -> list[Finding]:
     blocks, wide = state.cohort.blocks, state.wide
     normal = conditional(blocks[0].without_event(), state.rules[0].sites, wide)
-    unseen = (normal.standardise(wide.beta[:, None]) ** 2).sum(axis=0).mean()
-    spread, total = np.sqrt(unseen), wide.beta @ wide.score_covariance() @ wide.beta
-    n_events = sum((block.event.exact + block.event.interval).sum() for block in blocks if block.event)
+    events = np.sum([block.event.failed.sum(axis=1) for block in blocks if block.event], axis=0)
+    found = [
+        _loose_risk(
+            (normal.standardise(beta[:, None]) ** 2).sum(axis=0).mean(),
+            beta @ wide.score_covariance() @ beta,
+            n,
+        )
+        for beta, n in zip(wide.beta_by_cause, events, strict=True)
+    ]
+    return next((each for each in found if each), [])
+
+
+def _loose_risk(unseen: float, total: float, n_events: float) -> list[Finding]:
+    spread = np.sqrt(unseen)
     if spread > _LARGEST_UNSEEN_SD:
         return [(
             IdentifiabilityWarning,
@@ -119,6 +130,7 @@ def _unbounded_covariates(state: State, positions: dict[str, int], errors: dict[
     if not columns:
         return []
     where, ranges = state.tangent.free["eta"], np.ptp(np.hstack(columns), axis=1)
+    ranges = np.tile(ranges, state.cohort.structure.n_causes)
     names = [name for name, at in positions.items() if where.start <= at < where.stop]
     return [
         name
@@ -130,11 +142,10 @@ def _unbounded_covariates(state: State, positions: dict[str, int], errors: dict[
 def _main_coordinates(state: State, known: Sequence[str] = ()) -> dict[str, int]:
     """Give the position, among the free coordinates, of each √d, β√d, η and other effect's parameter."""
     structure, free = state.cohort.structure, state.tangent.free
-    names = {
-        block: [f"{block}[{name}]" for name in structure.component_names] for block in ("eigenvalue", "beta")
-    }
+    names = {"eigenvalue": [f"eigenvalue[{name}]" for name in structure.component_names]}
     if event := structure.event:
-        names["eta"] = [*known, *(f"eta[{name}]" for name in event.design.names)]
+        names["beta"] = [f"beta[{name}]" for name in event.by_cause(structure.component_names)]
+        names["eta"] = [*known, *(f"eta[{name}]" for name in event.by_cause(event.design.names))]
         names |= {each.name: [each.name] for each in event.effect_parameters}
     return {
         name: free[block].start + k for block in names if block in free for k, name in enumerate(names[block])

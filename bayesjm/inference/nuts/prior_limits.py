@@ -1,5 +1,7 @@
 """Say where an effect's posterior is the prior's doing."""
 
+from typing import Any
+
 import numpy as np
 
 from bayesjm.data import JointData
@@ -17,16 +19,21 @@ def prior_findings(event: Event | None, data: JointData) -> list[Finding]:
     if event is None or data.outcomes is None:
         return []
     design, failed, findings = event.design, np.isfinite(data.outcomes.right), list[Finding]()
-    groups = subject_groups(design.matrix(data.table, data.ids), design.names, data.table[design.columns])
-    if empty := [
-        f"{name} ({each.sum()} subjects)" for name, each in groups.items() if not failed[each].any()
-    ]:
-        findings.append((
-            IdentifiabilityWarning,
-            f"Nobody with {name_some(empty)} had the event. The data bound that hazard ratio on one side "
-            "only, so its estimate and its other limit come from the prior.",
-        ))  # fmt: skip
-    held = np.linalg.norm(event.whitening, axis=1) > _NEARLY_COLLINEAR
+    table = event.imputation.typical(data.table) if event.imputation else data.table
+    groups = subject_groups(design.matrix(table, data.ids), design.names, table[design.columns])
+    outcomes: dict[str, Any] = {name: data.outcomes.cause == name for name in event.causes} or {
+        "the event": failed
+    }
+    for what, had in outcomes.items():
+        if empty := [
+            f"{name} ({each.sum()} subjects)" for name, each in groups.items() if not had[each].any()
+        ]:
+            findings.append((
+                IdentifiabilityWarning,
+                f"Nobody with {name_some(empty)} had {what}. The data bound that hazard ratio on one side "
+                "only, so its estimate and its other limit come from the prior.",
+            ))  # fmt: skip
+    held = np.linalg.norm(event.whitening, axis=1)[: len(design.names)] > _NEARLY_COLLINEAR
     if held.any() and not event.whitened_prior:
         findings.append((
             IdentifiabilityWarning,

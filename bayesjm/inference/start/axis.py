@@ -14,12 +14,13 @@ import pandas as pd
 from bayesjm.data import JointData
 from bayesjm.data.order import spread_over_ids
 from bayesjm.data.records import Outcomes
+from bayesjm.data.tables.outcomes import resolved_bounds
 from bayesjm.errors import IdentifiabilityWarning
 from bayesjm.inference.estimate import Finding
 from bayesjm.inference.smoothing import LogTimeVariance
 from bayesjm.inference.start.choice import Choice
 from bayesjm.inference.start.pilot import Pilot, pilot_curves
-from bayesjm.model.observations import observe, resolved_bounds
+from bayesjm.model.observations import observe
 from bayesjm.model.parameters import HAZARD
 from bayesjm.model.priors import Priors
 from bayesjm.model.splines.hazard import log_time_start

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import eigh
 
-from bayesjm.inference.start.pilot_event import EventPilot, pilot_event
+from bayesjm.inference.start.pilot_event import EventPilot
+from bayesjm.inference.start.pilot_trials import pilot_of_event
 from bayesjm.model.arrays import Array
 from bayesjm.model.likelihood import value_logp
 from bayesjm.model.observations import CurveArrays, Observations
@@ -47,7 +48,7 @@ class Pilot:
         """Regress the event, if there is one, on the uncertain scores."""
         if observations.event is None:
             return self
-        event = pilot_event(structure, observations.event, self.parameters, self.scores)
+        event = pilot_of_event(structure, observations.event, self.parameters, self.scores)
         weights = self.weights | {(HAZARD, 0): float(event.weight)}
         return replace(self, parameters=event.parameters, weights=weights, event=event)
 

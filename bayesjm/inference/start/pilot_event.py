@@ -5,9 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayesjm.model.arrays import Array
 from bayesjm.model.event.baseline import integrate
-from bayesjm.model.event.law import EventLaw, censored_logp, log_relative_hazard
-from bayesjm.model.observations import EventArrays
+from bayesjm.model.event.hazards import censored_logp
+from bayesjm.model.event.law import EventLaw, with_cure
+from bayesjm.model.event.outcomes import EventArrays
+from bayesjm.model.event.risk import log_relative_hazard
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.inflation import EVENT_VARIANCE, PENALTY_RATE
 from bayesjm.model.priors import ROUGHNESS_SCALES
@@ -51,19 +54,26 @@ class EventPilot:
 
 
 class _Regression:
-    """The event's likelihood, averaged over each subject's scores, at a vector (β, η, others, hazard).
+    """The event's likelihood, averaged over each subject's scores, at a vector (β, η, others, cure, hazard).
 
-    η is whitened, and the other effects' parameters are measured from their starts.
+    η is whitened, and the other effects' parameters are measured from their starts. ``uncured`` marks those
+    who are known not to be cured.
     """
 
     def __init__(
-        self, structure: Structure, event: EventArrays, curves: Parameters, normal: Normal | None
+        self,
+        structure: Structure,
+        event: EventArrays,
+        curves: Parameters,
+        normal: Normal | None,
+        uncured: Array,
     ) -> None:
         assert structure.event is not None
         self.event, self.curves, self.whitening = event, curves, structure.event.whitening
         self.starts = np.array([each.held_start for each in structure.event.effect_parameters])
         self.p, self.n_linear = structure.n_components, structure.n_components + len(event.covariates)
-        self.size = self.n_linear + len(self.starts)
+        self.n_risk, self.uncured = self.n_linear + len(self.starts), uncured
+        self.size = self.n_risk + (0 if event.cure is None else len(event.cure))
         n = len(event.exact)
         self.covariance = np.zeros((0, 0, n)) if normal is None else normal.covariance()
         means = np.zeros((0, n)) if normal is None else normal.mean
@@ -72,9 +82,12 @@ class _Regression:
         self.log_weights: np.ndarray = _LOG_WEIGHTS if self.p else np.zeros((1, 1))
 
     def unpack(self, vector: np.ndarray) -> Parameters:
-        beta, eta, others, hazard = np.split(vector, [self.p, self.n_linear, self.size], axis=-1)
+        beta, eta, others, cure, hazard = np.split(
+            vector, [self.p, self.n_linear, self.n_risk, self.size], -1
+        )
         effects = self.starts + others if len(self.starts) else None
-        return replace(self.curves, beta=beta, eta=eta @ self.whitening.T, hazard=hazard, effects=effects)
+        eta, own = eta @ self.whitening.T, None if self.event.cure is None else cure
+        return replace(self.curves, beta=beta, eta=eta, hazard=hazard, effects=effects, cure=own)
 
     def _entry_logp(self, vector: np.ndarray) -> np.ndarray:
         return EventLaw(self.event, self.unpack(vector)).entry_logp()
@@ -88,30 +101,36 @@ class _Regression:
         sd = np.sqrt(vector[: self.p] @ lean + 1e-12)
         return self._mean_risk(vector) + self.nodes * sd, lean / sd
 
-    def _terms(self, totals: np.ndarray, log_hazard: np.ndarray, risk: np.ndarray) -> np.ndarray:
-        return self.log_weights + censored_logp(
-            totals, log_hazard, risk, self.event.exact, self.event.interval
-        )
+    def _odds(self, vector: np.ndarray) -> Array:
+        return None if self.event.cure is None else vector[self.n_risk : self.size] @ self.event.cure
+
+    def _terms(self, totals: np.ndarray, log_hazard: np.ndarray, risk: np.ndarray, odds: Array) -> np.ndarray:
+        logp = censored_logp(totals, log_hazard, risk, self.event.exact, self.event.interval)
+        return self.log_weights + (logp if odds is None else with_cure(odds, logp, 1 - self.uncured))
 
     def logp(self, vector: np.ndarray) -> float:
-        terms = self._terms(*integrate(self.event.spans, vector[self.size :]), self._risk(vector)[0])
+        integrals = integrate(self.event.spans, vector[self.size :])
+        terms = self._terms(*integrals, self._risk(vector)[0], self._odds(vector))
         return float((log_sum(terms) + self._entry_logp(vector)).sum())
 
     def gradients(self, vector: np.ndarray) -> np.ndarray:
         """Give each subject's gradient, by the chain rule through their two integrals of the hazard."""
         event, hazard = self.event, vector[self.size :]
         (risk, lean), (totals, log_hazard) = self._risk(vector), integrate(event.spans, hazard)
-        terms = self._terms(totals, log_hazard, risk)
+        terms = self._terms(totals, log_hazard, risk, odds := self._odds(vector))
         weights = np.exp(terms - log_sum(terms))
         by_total = np.array([
-            weights * (self._terms(totals * (1 + _STEP * unit[:, None]), log_hazard, risk) - terms) / _STEP
-            for unit in np.eye(2)
+            weights * (self._terms(totals * more[:, None], log_hazard, risk, odds) - terms) / _STEP
+            for more in 1 + _STEP * np.eye(2)
         ])  # fmt: skip
         by_risk = by_total.sum(axis=0) + weights * event.exact
-        nudged = self._mean_risk(vector + _STEP * np.eye(len(vector))[self.n_linear : self.size])
+        nudged = self._mean_risk(vector + _STEP * np.eye(len(vector))[self.n_linear : self.n_risk])
         effects = np.vstack([self.columns, (nudged - self._mean_risk(vector)) / _STEP]) * by_risk.sum(axis=0)
         effects[: self.p] += lean * (by_risk * self.nodes).sum(axis=0)
         slopes, rows = by_total.sum(axis=1) / np.where(totals > 0, totals, 1), [effects]
+        if odds is not None:
+            by_odds = weights * (self._terms(totals, log_hazard, risk, odds + _STEP) - terms) / _STEP
+            rows.append(event.cure * by_odds.sum(axis=0))
         for some in self._batches(len(hazard), 1):
             moved, moved_log = integrate(event.spans, hazard + some)
             change = ((moved - totals) * slopes).sum(axis=1) + event.exact * (moved_log - log_hazard)[:, 0]
@@ -128,11 +147,11 @@ class _Regression:
 
 
 def pilot_event(
-    structure: Structure, event: EventArrays, curves: Parameters, normal: Normal | None
+    structure: Structure, event: EventArrays, curves: Parameters, normal: Normal | None, uncured: Array = None
 ) -> EventPilot:
     """Maximise the event's penalised likelihood by BHHH steps, choosing σ_b as it goes."""
     assert structure.event is not None
-    spline, model = structure.event.spline, _Regression(structure, event, curves, normal)
+    spline, model = structure.event.spline, _Regression(structure, event, curves, normal, uncured)
     p, size = model.p, model.size
     leading = np.array([curves.eigenvalue[own][0] for own in structure.component_slices])[structure.owner]
     base = block_diag(np.diag(leading / 8), 0.2 * np.eye(size - p), spline.to_trend @ spline.to_trend.T / 100)
@@ -145,6 +164,8 @@ def pilot_event(
         return float(-0.5 * (squares + PENALTY_RATE * np.log1p(vector @ unseen @ vector)))
 
     vector = np.concatenate([np.zeros(size), _constant_hazard(event, spline)])
+    if event.cure is not None:
+        vector[model.n_risk] = _plateau(event, uncured)
     typical = ROUGHNESS_SCALES[spline.in_log_time] * 2 / 3
     weight, logp = typical**-2, model.logp(vector)
     for remaining in reversed(range(_MOST_STEPS)):
@@ -191,6 +212,13 @@ def pilot_event(
         np.sqrt(np.diag(inverse)[:size]),
         float(np.sqrt(1 + vector @ unseen @ vector)),
     )
+
+
+def _plateau(event: EventArrays, uncured: np.ndarray) -> float:
+    """Give rough log odds of cure, from those who outlasted nearly all the events."""
+    left, failed = event.bounds[:, 0], uncured > 0
+    late = ~failed & (left >= np.quantile(left[failed], 0.95))
+    return float(np.log((0.6 * late.sum() + 1) / (failed.sum() + 0.4 * late.sum())))
 
 
 def _constant_hazard(event: EventArrays, spline: HazardSpline) -> np.ndarray:

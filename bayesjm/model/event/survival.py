@@ -29,6 +29,12 @@ def event_time(
         return inverse(before + spent / relative)
 
 
+def area_grid(times: np.ndarray, follow_up: float, count: int) -> np.ndarray:
+    """Give these times, with ``count`` even steps up to the last, and finer ones near 0."""
+    shares = np.r_[np.linspace(0, 1, count + 1), np.geomspace(1e-4, 0.25, count // 2 + 4)]
+    return np.unique(np.r_[shares * min(times.max(initial=0), follow_up), times])
+
+
 @dataclass(frozen=True)
 class Baseline:
     """Draws of the baseline hazard, on the user's clock.
@@ -104,12 +110,16 @@ class Survival:
         time = np.clip(time, np.nextafter(self.start, right), right)
         return np.where(time > baseline.end, np.inf, time)
 
+    def draw_events(
+        self, rng: np.random.Generator, right: np.ndarray | float = np.inf, possible: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw times in (start, right], and their causes' positions, which are −1 where the time is inf."""
+        time = self.draw(rng, right)
+        return time, np.isfinite(time) - 1
+
     def _areas(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Integrate the curves, taking the hazard as constant between the points of a fine grid."""
-        event, last = self.baseline.event, times.max(initial=0)
-        shares = np.r_[np.linspace(0, 1, 65), np.geomspace(1e-4, 0.25, 36)]
-        reach = min(last, event.follow_up)
-        grid = np.unique(np.r_[shares * reach, times])
+        grid = area_grid(times, self.baseline.event.follow_up, 64)
         alive, area, before = np.ones_like(self.relative), np.zeros_like(self.relative), self.start
         for time in grid:
             after = np.maximum(self.start, time)

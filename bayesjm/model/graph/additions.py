@@ -131,7 +131,13 @@ def _with_pilots_signs(problem: Problem, values: dict[str, Any]) -> dict[str, An
             signed[name] = values[name] * signs[-1]
     if signs:
         sign, (rows, columns) = pt.concatenate(signs), problem.structure.correlated_pairs
-        factors = {"beta": sign, SCORES: sign[:, None], "coupling": sign[rows] * sign[columns]}
+        repeats = {
+            b.name: b.n_free // len(problem.structure.owner)
+            for b in problem.blocks
+            if b.home in ("beta", "beta_change")
+        }
+        factors = {name: pt.concatenate([sign] * count) for name, count in repeats.items()}
+        factors |= {SCORES: sign[:, None], "coupling": sign[rows] * sign[columns]}
         if "score_shape" in values:
             factors["score_shape"] = reversed_by(1.0, sign).ravel()
         signed |= {name: values[name] * factor for name, factor in factors.items() if name in values}

@@ -11,8 +11,9 @@ import pytensor.tensor as pt
 from bayesjm.compiler.runtime import double_precision
 from bayesjm.model import quantities
 from bayesjm.model.arrays import Array, is_symbolic
-from bayesjm.model.event.law import EventLaw, log_relative_hazard
-from bayesjm.model.event.survival import Baseline, Survival
+from bayesjm.model.event.curves import survival_from_entry
+from bayesjm.model.event.law import EventLaw
+from bayesjm.model.event.survival import Baseline
 from bayesjm.model.graph.distributions import SamplerCoordinates, variable
 from bayesjm.model.graph.inputs import BOUNDS, ENTRY, Inputs
 from bayesjm.model.graph.numpy_op import Known, computed
@@ -30,7 +31,9 @@ from bayesjm.model.simulating import Diaries, fresh_scores
 def build_model(problem: Problem, inputs: Inputs) -> pm.Model:
     """Build the graph: a random variable for each block, the scores, each trajectory and the event."""
     structure, data = problem.structure, inputs.data
-    coords: dict[str, Any] = {"subject": data.ids} | ({"bound": ["left", "right"]} if structure.event else {})
+    coords: dict[str, Any] = {"subject": data.ids}
+    if structure.event:
+        coords["bound"] = ["left", "right", *["cause"] * bool(structure.event.causes)]
     coords |= {dim: labels for block in problem.blocks if block.n_free for dim, labels in block.dims.items()}
     coords |= {f"{name}_levels": list(levels) for name, levels in inputs.levels.items()}
     for i, part in enumerate(structure.trajectories):
@@ -198,16 +201,17 @@ class _Builder:
         event = self.structure.event
         assert event is not None
 
+        stand_in = np.array([event.follow_up, event.follow_up, *[-1.0] * bool(event.causes)])
+
         def given(known: Known, n: int | None = None) -> tuple[Parameters, Array]:
             values = self._values(known, n)
-            return Parameters((), (), (), None, **values.fields()), values.get(SCORES)
+            fields: dict[str, Any] = {"mean": (), "eigenvectors": (), "nuisance": (), "eigenvalue": None}
+            return Parameters(**fields | values.fields()), values.get(SCORES)
 
         def logp(value: Array, known: Known) -> Array:
             left, right = value[:, 0], value[:, 1]
             possible = (left >= known.get(ENTRY, 0)) & (left <= right) & (left < np.inf)
-            seen = self._observations(
-                known | {BOUNDS: pt.where(possible[:, None], value, event.follow_up)}
-            ).event
+            seen = self._observations(known | {BOUNDS: pt.where(possible[:, None], value, stand_in)}).event
             assert seen is not None
             parameters, scores = given(known)
             law = EventLaw(seen, parameters)
@@ -217,16 +221,26 @@ class _Builder:
         def draw(known: Known, rng: np.random.Generator, n: int) -> np.ndarray:
             (parameters, scores), seen = given(known, n), self._observations(known, n).event
             assert seen is not None
-            relative = np.exp(log_relative_hazard(seen, parameters, scores))
             entry = known[ENTRY][0] if ENTRY in known else np.zeros(len(seen.stratum))
-            time = Survival(Baseline(event, parameters.hazard, False), relative, seen.stratum, entry).draw(
-                rng
-            )
-            return np.stack([np.minimum(time, np.maximum(event.follow_up, entry)), time], axis=-1)
+            baseline = Baseline(event, parameters.hazard, False)
+            curves = survival_from_entry(baseline, seen, parameters, scores, entry, rng)
+            time, cause = curves.draw_events(rng)
+            left = np.minimum(time, np.maximum(event.follow_up, entry))
+            return np.stack([left, time, *[cause] * bool(event.causes)], axis=-1)
 
         names = [block.name for block in self.problem.blocks if block.home in Parameters.OF_EVENT]
+        # Changes are held for one SD of each score, and completions' chances depend on the scores' law.
+        if event.imputation and ENTRY in self.known:
+            names = [block.name for block in self.problem.blocks if block.home]
+        elif event.changes and event.changes.scores:
+            names.append("eigenvalue")
         parents = self._parents(*names, SCORES, *self.inputs.of_hazard)
         variable("event", ("subject", "bound"), parents, logp, draw, observed=self.known[BOUNDS])
+        if event.imputation:
+            known = self._parents("imputation", *self.inputs.of_hazard)
+            seen = self._observations(known).event
+            assert seen is not None
+            pm.Potential("covariates", EventLaw(seen, given(known)[0]).covariate_logp())
 
     def add_deterministics(self, model: pm.Model) -> None:
         """Add the curves, and the terms of the log density on the standardised scale."""

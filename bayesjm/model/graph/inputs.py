@@ -10,7 +10,9 @@ import pandas as pd
 from bayesjm.data import JointData
 from bayesjm.data.tables.outcomes import require_time_at_risk
 from bayesjm.errors import DataWarning, InputError, name_some
-from bayesjm.model.observations import Observations, event_arrays, observe, predictors, with_rule
+from bayesjm.model.event.outcomes import event_arrays
+from bayesjm.model.event.predictors import predictors
+from bayesjm.model.observations import Observations, observe, with_rule
 from bayesjm.model.structure import Structure
 
 BOUNDS, ENTRY = "event_bounds", "entry"
@@ -22,7 +24,8 @@ class Inputs:
     Attributes
     ----------
     arrays, dims : dict
-        By the name of each ``pm.Data``. A column of text is held as positions among its ``levels``.
+        By the name of each ``pm.Data``. A column of text is held as positions among its ``levels``,
+        with −1 for an empty cell. With causes, the bounds have the cause's position as a third column.
     levels : dict
     of_hazard, of_curve : list
         The names of those that the event's law depends on, and that each trajectory's does.
@@ -45,7 +48,10 @@ class Inputs:
             self._add(ENTRY, data.outcomes.entry, "subject")
             self.of_hazard.append(ENTRY)
         if structure.event and data.outcomes:
-            self._add(BOUNDS, np.column_stack([data.outcomes.left, data.outcomes.right]), "subject", "bound")
+            bounds = [data.outcomes.left, data.outcomes.right]
+            if causes := structure.event.causes:
+                bounds.append(pd.Index(causes).get_indexer(data.outcomes.cause))
+            self._add(BOUNDS, np.column_stack(bounds), "subject", "bound")
         for i, part in enumerate(structure.trajectories):
             curves, end = data.curves[part.name], structure.suffix(i)
             self._add(f"observed_value{end}", curves.value * 1.0, f"observation{end}")
@@ -66,9 +72,10 @@ class Inputs:
                     "Subjects and times are fixed; for others use model.with_data(...) or fit.predict(...)."
                 )
             if (levels := self.levels.get(name)) is not None:
-                if not np.isin(values, np.arange(len(levels))).all():
+                lacking = -int((self.arrays[name] < 0).any())
+                if not np.isin(values, np.arange(lacking, len(levels))).all():
                     raise InputError(f"{name} must hold positions, from 0, among: {name_some(levels, 30)}.")
-                values = levels[np.asarray(values, int)]
+                values = levels.take(np.asarray(values, int), fill_value=np.nan if lacking else None)
             if name in self._columns:
                 table[self._columns[name]] = np.asarray(values)
         for i, part in enumerate(self.structure.trajectories):
@@ -80,7 +87,13 @@ class Inputs:
             curves[part.name] = replace(own, value=value, trials=trials)
         outcomes = data.outcomes
         if self.structure.event and outcomes:
-            left, right = given.get(BOUNDS, self.arrays[BOUNDS]).T
+            left, right, *cause = given.get(BOUNDS, self.arrays[BOUNDS]).T
+            if causes := self.structure.event.causes:
+                if not np.isin(cause[0], np.arange(-1, len(causes))).all():
+                    raise InputError(
+                        f"The cause in {BOUNDS} must be −1, or a position among: {name_some(causes)}."
+                    )
+                outcomes = replace(outcomes, cause=np.array([*causes, ""], object)[cause[0].astype(int)])
             outcomes = outcomes.with_times(left, right, given.get(ENTRY, outcomes.entry))
         return JointData.from_arrays(data.ids, curves, outcomes, table, data.options)
 
@@ -95,12 +108,10 @@ class Inputs:
         if event is None or data.outcomes is None:
             return seen
         known = predictors(event, data.table, data.ids)
-        arrays = event_arrays(event, data.outcomes, known)
-        if ENTRY in self.arrays and arrays.entry is None:
-            arrays = replace(
-                arrays, entry=event.spline.spans(np.zeros(1), data.outcomes.entry, known.stratum)
-            )
-        return replace(seen, event=arrays)
+        if known.site and known.site.new is not None:
+            raise InputError(f"The graph has a frailty for the fitted levels of {event.frailty.column} only.")  # type: ignore[union-attr]
+        arrays = event_arrays(event, data.outcomes, known, late=ENTRY in self.arrays)
+        return replace(seen, event=arrays, covariates_count=curves and event.imputation is not None)
 
     def checked(self, changed: dict[str, np.ndarray]) -> JointData:
         """Give `cohort`, refusing what could not have been read from a file."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesjm.model.arrays import Array, namespace
 from bayesjm.model.event.baseline import integrate
-from bayesjm.model.observations import EventArrays
+from bayesjm.model.event.outcomes import EventArrays
 from bayesjm.model.parameters import HAZARD
 from bayesjm.model.parts.block import Block, Coordinates, Start, Terms, Values
 from bayesjm.model.parts.effects import Stretch
@@ -68,8 +68,7 @@ class Level:
     @classmethod
     def around(cls, hazard: np.ndarray, spline: HazardSpline, event: EventArrays) -> Self:
         """Anchor each stratum at its events' median upper bound, counting from when its subjects entered."""
-        strata, right = np.arange(spline.n_strata), event.bounds[:, 1]
-        seen = [right[np.isfinite(right) & (event.stratum == k)] for k in strata]
+        strata, seen = np.arange(spline.n_strata), event.event_ends(spline.n_strata)
         upper = np.array([np.quantile(each, 0.5, method="lower") if len(each) else 1.0 for each in seen])
         spans = spline.spans(upper / 2 * (event.entry is not None), upper, strata)
         steps = 1e-6 * np.vstack([np.zeros(len(hazard)), np.eye(len(hazard))])

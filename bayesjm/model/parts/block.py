@@ -66,7 +66,8 @@ class Start:
     @cached_property
     def unseen(self) -> np.ndarray:
         """The square of the inflation."""
-        return np.array(1 + unseen_risk(self.parameters.beta, self.parameters.eigenvalue, self.strength))
+        beta, d = self.parameters.beta, self.parameters.eigenvalue
+        return np.array(1 + unseen_risk(beta, d, self.strength, self.structure.n_causes))
 
 
 @dataclass(frozen=True, kw_only=True)

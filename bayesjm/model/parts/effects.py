@@ -1,13 +1,13 @@
 """The effects on the hazard: β of the scores, η of the covariates, and any others' parameters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 
 from bayesjm.errors import InputError
-from bayesjm.model.arrays import Array, namespace
+from bayesjm.model.arrays import Array, join, namespace
 from bayesjm.model.parts.block import Block, Coordinates, Row, Start, Terms, Values, rows_of
 from bayesjm.model.parts.inflation import inflation_rate, log_inflation, unseen_risk
 from bayesjm.model.parts.numbers import Declared
@@ -26,9 +26,9 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
     yield Eta(
         name="eta",
         home="eta",
-        dims={"covariate": event.design.names},
-        unit=1 / np.array(event.scale),
-        prior=priors.eta,
+        dims={"covariate_cause" if event.causes else "covariate": event.by_cause(event.design.names)},
+        unit=np.tile(1 / np.array(event.scale), event.n_causes),
+        prior=priors.eta.tiled(event.n_causes),
         to_prior_scale=np.linalg.inv(event.from_prior_scale),
     )
     for k, each in enumerate(event.effect_parameters):
@@ -44,15 +44,18 @@ def blocks(structure: Structure, priors: Priors) -> Iterator[Block]:
 
 def beta_block(structure: Structure, priors: Priors) -> "Beta":
     """Give β."""
-    owner = structure.owner.tolist()
+    owner, event = structure.owner.tolist(), structure.event
+    assert event is not None
     return Beta(
         name="beta",
         home="beta",
         reads=("eigenvalue",),
-        dims={"component": structure.component_names},
-        unit=1 / structure.score_unit,
+        dims={"component_cause" if event.causes else "component": event.by_cause(structure.component_names)},
+        unit=np.tile(1 / structure.score_unit, event.n_causes),
         prior=priors.beta,
-        leading=tuple(map(owner.index, owner)),
+        leading=tuple(map(owner.index, owner)) * event.n_causes,
+        n_causes=event.n_causes,
+        ratios=event.by_cause(f"score {name}, per SD" for name in structure.component_names),
         information=structure.score_information,
         rate=np.array(inflation_rate(structure, priors)),
     )
@@ -68,22 +71,24 @@ class Stretch:
 
     strength: Array
     at_pilot: Array
+    n_causes: int = 1
     reads = ("eigenvalue", "beta")
 
     @classmethod
     def around(cls, start: Start) -> Self | None:
         """Fit it at the pilot; there is none without scores."""
-        return cls(start.strength, start.unseen) if start.structure.trajectories else None
+        structure = start.structure
+        return cls(start.strength, start.unseen, structure.n_causes) if structure.trajectories else None
 
     def __call__(self, values: Values) -> Array:
         """Give the factor, with a last axis of 1."""
-        unseen = 1 + unseen_risk(values["beta"], values["eigenvalue"], self.strength)
+        unseen = 1 + unseen_risk(values["beta"], values["eigenvalue"], self.strength, self.n_causes)
         return namespace(unseen).sqrt(unseen / self.at_pilot)[..., None]
 
 
-def _picking(leading: tuple[int, ...]) -> np.ndarray:
-    """Give the matrix that takes each component to its trajectory's first."""
-    return np.eye(len(leading))[:, leading]
+def _picking(leading: tuple[int, ...], n_causes: int) -> np.ndarray:
+    """Give the matrix that takes each entry of β to its trajectory's first component."""
+    return np.eye(len(leading) // n_causes)[:, leading]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +99,12 @@ class BetaCoordinates(Coordinates):
     strength: Array
     n_events: Array
     leading: tuple[int, ...]
+    n_causes: int
 
     def _root(self, values: Values) -> Array:
         d = values["eigenvalue"]
-        seen = 0.5 * self.n_events * d**2 * self.strength / (1 + d * self.strength)
-        return namespace(d).sqrt(seen + d @ _picking(self.leading) / 10)
+        seen = 0.5 * self.n_events * join([d**2 * self.strength / (1 + d * self.strength)] * self.n_causes)
+        return namespace(d).sqrt(seen + d @ _picking(self.leading, self.n_causes) / 10)
 
     def place(self, free: Array, values: Values) -> tuple[Array, Terms]:
         root = self._root(values)
@@ -119,12 +125,14 @@ class Beta(Block):
     leading: tuple[int, ...]
     information: Array
     rate: Array
+    n_causes: int
+    ratios: list[str] = field(repr=False)
 
     def log_prior(self, values: Values) -> Array:
         beta, eigenvalue = values[self.name], values["eigenvalue"]
         xp = namespace(beta)
-        sd = xp.sqrt(eigenvalue @ _picking(self.leading))
-        leaning = self.rate * log_inflation(beta, eigenvalue, self.information)
+        sd = xp.sqrt(eigenvalue @ _picking(self.leading, self.n_causes))
+        leaning = self.rate * log_inflation(beta, eigenvalue, self.information, self.n_causes)
         return self.prior.logp(beta * sd) + xp.log(sd).sum() - leaning
 
     def draw(self, values: Values, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -132,18 +140,20 @@ class Beta(Block):
 
     def draw_with(
         self, eigenvalues: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator, n: int
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draw d, as ``eigenvalues`` proposes it for each of some draws, and β.
 
         The inflation's factor is at most 1, so it is the chance that a pair is kept.
         """
-        kept, waiting = np.empty((2, n, *self.shape)), np.arange(n)
+        kept = np.empty((n, len(self.information))), np.empty((n, *self.shape))
+        waiting = np.arange(n)
         for rounds in range(_MOST_ROUNDS):
             which = np.repeat(waiting, min(4**rounds, -(-_MOST_TRIALS // len(waiting))))
             d = eigenvalues(which)
             beta = self.prior.draw(rng, d.shape) / np.sqrt(d[:, self.leading])
-            passed = self.rate * log_inflation(beta, d, self.information) < rng.exponential(size=len(d))
-            kept[:, which[passed]] = d[passed], beta[passed]
+            leaning = self.rate * log_inflation(beta, d, self.information, self.n_causes)
+            passed = leaning < rng.exponential(size=len(d))
+            kept[0][which[passed]], kept[1][which[passed]] = d[passed], beta[passed]
             if not len(waiting := np.setdiff1d(waiting, which[passed])):
                 return kept
         raise InputError(
@@ -152,7 +162,7 @@ class Beta(Block):
 
     def coordinates(self, start: Start) -> Coordinates:
         assert start.observations.event is not None
-        n_events = np.array((start.observations.event.exact + start.observations.event.interval).sum())
+        n_events = np.repeat(start.observations.event.failed.sum(axis=1), len(self.information))
         return BetaCoordinates(
             start=np.zeros(self.shape),
             reads=self.reads,
@@ -160,14 +170,14 @@ class Beta(Block):
             strength=start.strength,
             n_events=n_events,
             leading=self.leading,
+            n_causes=self.n_causes,
         )
 
     def rows(self, values: Values) -> dict[str, Row]:
-        beta, names = values[self.name], self.dims["component"]
+        beta, (names,) = values[self.name], self.dims.values()
         # A hazard ratio's values are its logarithm's, since the ratio itself can overflow.
-        ratios = rows_of(
-            "hazard_ratio[score {}, per SD]", names, beta * np.sqrt(values["eigenvalue"]), "ratio"
-        )
+        sd = np.tile(np.sqrt(values["eigenvalue"]), self.n_causes)
+        ratios = rows_of("hazard_ratio[{}]", self.ratios, beta * sd, "ratio")
         return rows_of("beta[{}]", names, self.to_user(beta)) | ratios
 
 
@@ -218,5 +228,5 @@ class Eta(Block):
         )
 
     def rows(self, values: Values) -> dict[str, Row]:
-        eta, names = self.to_user(values[self.name]), self.dims["covariate"]
+        eta, (names,) = self.to_user(values[self.name]), self.dims.values()
         return rows_of("eta[{}]", names, eta) | rows_of("hazard_ratio[{}]", names, eta, "ratio")

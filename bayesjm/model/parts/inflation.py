@@ -19,15 +19,26 @@ EVENT_VARIANCE = np.pi**2 / 6
 PENALTY_RATE = 2.0
 
 
-def unseen_risk(beta: Array, eigenvalue: Array, strength: Array) -> Array:
-    """Give the rough variance of ξ'β given the trajectory, over that of a log exponential time."""
-    return (beta**2 * eigenvalue / (1 + eigenvalue * strength)).sum(axis=-1) / EVENT_VARIANCE
+def _unseen_risks(beta: Array, eigenvalue: Array, strength: Array, n_causes: int) -> list[Array]:
+    size, left = eigenvalue.shape[-1], eigenvalue / (1 + eigenvalue * strength)
+    each = [beta[..., k * size : (k + 1) * size] for k in range(n_causes)] if n_causes > 1 else [beta]
+    return [(own**2 * left).sum(axis=-1) / EVENT_VARIANCE for own in each]
 
 
-def log_inflation(beta: Array, eigenvalue: Array, information: Array) -> Array:
-    """Give the inflation's logarithm; ``information`` is `Structure.score_information`."""
-    unseen = unseen_risk(beta, eigenvalue, information)
-    return namespace(unseen).log1p(unseen) / 2
+def unseen_risk(beta: Array, eigenvalue: Array, strength: Array, n_causes: int = 1) -> Array:
+    """Give the rough variance of ξ'β given the trajectory, over that of a log exponential time.
+
+    It is the mean over any causes.
+    """
+    return sum(_unseen_risks(beta, eigenvalue, strength, n_causes)) / n_causes
+
+
+def log_inflation(beta: Array, eigenvalue: Array, information: Array, n_causes: int = 1) -> Array:
+    """Give the inflation's logarithm, added over causes; ``information`` is `Structure.score_information`."""
+    return (
+        sum(namespace(each).log1p(each) for each in _unseen_risks(beta, eigenvalue, information, n_causes))
+        / 2
+    )
 
 
 def has_ridge(structure: Structure) -> bool:
@@ -51,15 +62,25 @@ def inflation_penalty(structure: Structure, parameters: Parameters) -> float:
     """Give what maximum likelihood pays for the inflation."""
     if not has_ridge(structure):
         return 0.0
-    return float(
-        PENALTY_RATE * log_inflation(parameters.beta, parameters.eigenvalue, structure.score_information)
-    )
+    beta, d = parameters.beta, parameters.eigenvalue
+    return float(PENALTY_RATE * log_inflation(beta, d, structure.score_information, structure.n_causes))
 
 
 def inflation_derivatives(
     structure: Structure, sd: np.ndarray, gamma: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the gradient and Hessian of `inflation_penalty` in √d and γ = β √d, end to end."""
+    p, size = len(sd), len(sd) + len(gamma)
+    gradient, hessian = np.zeros(size), np.zeros((size, size))
+    for begin in range(p, size, p):
+        own = np.r_[:p, begin : begin + p]
+        slope, bend = _one_cause(structure, sd, gamma[begin - p : begin])
+        gradient[own] += slope
+        hessian[np.ix_(own, own)] += bend
+    return gradient, hessian
+
+
+def _one_cause(structure: Structure, sd: np.ndarray, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     information = structure.score_information
     left = 1 / (1 + information * sd**2)
     slope, bend = -2 * information * sd * left**2, 2 * information * left**2 * (3 - 4 * left)

@@ -33,6 +33,7 @@ class Sites:
         In X at each cell; None for a Gaussian trajectory, which needs no approximation.
     event : Site or None
         In the subject's log cumulative hazard, where the event's term hardly depends on the parameters.
+        It has the shape of `EventLaw.anchor`.
     """
 
     curves: tuple[Site | None, ...]
@@ -74,11 +75,17 @@ def information(observations: Observations, sites: Sites, parameters: Parameters
         quadratic, pull = curve_information(curve, site, parameters, index)
         precision, linear = precision + quadratic, linear + pull
     if observations.event is not None and sites.event is not None:
-        beta, site = parameters.beta[..., None], sites.event
-        pull = site.pull - site.weight * EventLaw(observations.event, parameters).anchor()
-        precision = precision + beta[..., None] * beta[..., None, :, :] * site.weight[..., None, None, :]
-        linear = linear + beta * pull[..., None, :]
+        quadratic, pull = event_information(EventLaw(observations.event, parameters), sites.event)
+        precision, linear = precision + quadratic, linear + pull
     return precision, linear
+
+
+def event_information(law: EventLaw, site: Site) -> tuple[Array, Array]:
+    """Give what the event adds to the scores' precision, and to precision times mean."""
+    beta, pull = law.directions[..., None], site.pull - site.weight * law.anchor()
+    quadratic = beta[..., None] * beta[..., None, :, :] * site.weight[..., None, None, :]
+    linear = beta * pull[..., None, :]
+    return (quadratic.sum(axis=-4), linear.sum(axis=-3)) if law.event.form else (quadratic, linear)
 
 
 def conditional(observations: Observations, sites: Sites, parameters: Parameters) -> Normal:

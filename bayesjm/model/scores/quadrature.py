@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesjm.model.event.outcomes import EventArrays
 from bayesjm.model.likelihood import complete_logp
 from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters
@@ -18,6 +19,8 @@ def default_orders(observations: Observations, n_components: int) -> tuple[int, 
     if observations.flexible:
         return _FLEXIBLE_ORDERS.get(n_components, (15, 5))
     if all(curve.is_gaussian for curve in observations.curves):
+        if observations.event and not observations.event.one_direction:
+            return 13, (5 if n_components <= 3 else 3)
         return (1 if observations.event is None else 15), 1
     return (7 if observations.event is None else 13), (5 if n_components <= 2 else 3)
 
@@ -28,6 +31,8 @@ def moment_orders(observations: Observations, n_components: int, risk_sd: float)
     if observations.flexible:
         return default_orders(observations, n_components)
     if all(curve.is_gaussian for curve in observations.curves):
+        if observations.event and not observations.event.one_direction:
+            return (13 if strong else 7), (5 if n_components <= 2 else 3)
         return (3 if observations.event is None else 15 if strong else 9), 3
     # Curves of all zeros have skewed scores, and errors in their moments add up over subjects.
     by_count = {1: (21, 1), 2: (15, 7) if strong else (9, 9), 3: (13 if strong else 7, 5)}
@@ -49,12 +54,21 @@ def score_nodes(
     leading = (slice(None),) + (None,) * (normal.mean.ndim - 2)
     standard = nodes[leading][..., None]
     if observations.event is not None:
-        mirror = normal.standardise(parameters.beta[..., None])
+        mirror = normal.standardise(_main_direction(observations.event, parameters))
         length = np.sqrt((mirror**2).sum(axis=-2))
         mirror[..., 0, :] += np.copysign(length + 1e-100, mirror[..., 0, :])
         mirror /= np.sqrt((mirror**2).sum(axis=-2, keepdims=True) / 2)
         standard = standard - mirror * (mirror * standard).sum(axis=-2, keepdims=True)
     return normal.scores(standard), log_weights[leading][..., None] - normal.log_root
+
+
+def _main_direction(event: EventArrays, parameters: Parameters) -> np.ndarray:
+    """Give β, with an axis for subjects; with causes, that of the cause whose β is largest."""
+    if event.form is None:
+        return parameters.beta[..., None]
+    each = parameters.beta_by_cause
+    largest = (each**2 * parameters.eigenvalue[..., None, :]).sum(axis=-1).argmax(axis=-1)
+    return np.take_along_axis(each, largest[..., None, None], axis=-2).mT
 
 
 def log_sum(terms: np.ndarray) -> np.ndarray:

@@ -61,8 +61,23 @@ def rough_sites(observations: Observations, parameters: Parameters) -> Sites:
         guess = curve.family.rough_curve(curve.value, curve.trials)
         weight = parabola(partial(value_logp, curve, nuisance=nuisance), guess, np.array(0.5)).weight
         sites.append(Site(weight, weight * guess))
-    n = observations.n_subjects
-    return Sites(tuple(sites), None if observations.event is None else Site(np.zeros(n), np.zeros(n)))
+    if (event := observations.event) is None:
+        return Sites(tuple(sites), None)
+    shape = (event.form.n_causes, len(event.exact)) if event.form else len(event.exact)
+    return Sites(tuple(sites), Site(np.zeros(shape), np.zeros(shape)))
+
+
+def _event_site(law: EventLaw, normal: Normal) -> Site:
+    anchor, beta = law.anchor(), law.directions
+    sd = np.sqrt((normal.standardise(beta[..., None]) ** 2).sum(axis=-2))
+    # Far above its peak the term is a cliff, whose parabola would creep down one unit an update.
+    here = anchor + combine(beta, normal.mean)
+    centre = np.minimum(here, 7.0)
+    if law.event.form is None:
+        return parabola(lambda v: law.logp(law.shifted(law.risk(), v - anchor)), centre, sd)
+    # Each cause is moved in turn, while the others stay at the centre.
+    risk, units = law.shifted(law.risk(normal.mean), centre - here), np.eye(len(anchor))[..., None]
+    return parabola(lambda v: law.logp(law.shifted(risk, units * (v - centre))), centre, sd)
 
 
 def _sites_at(observations: Observations, parameters: Parameters, normal: Normal) -> Sites:
@@ -77,12 +92,7 @@ def _sites_at(observations: Observations, parameters: Parameters, normal: Normal
             )
         sites.append(site)
     if event := observations.event:
-        law = EventLaw(event, parameters)
-        anchor = law.anchor()
-        sd = np.sqrt((normal.standardise(parameters.beta[:, None]) ** 2).sum(axis=0))
-        # Far above its peak the term is a cliff, whose parabola would creep down one unit an update.
-        centre = np.minimum(anchor + combine(parameters.beta, normal.mean), 7.0)
-        event_site = parabola(lambda v: law.logp(v + (law.risk() - anchor)), centre, sd)
+        event_site = _event_site(EventLaw(event, parameters), normal)
     return Sites(tuple(sites), event_site)
 
 
@@ -93,7 +103,7 @@ def _largest_move(observations: Observations, parameters: Parameters, move: np.n
             functions = curve.design @ parameters.loadings(index)
             largest = np.maximum(largest, np.abs(functions).max(axis=0) @ np.abs(move))
     if observations.event is not None:
-        largest = np.maximum(largest, np.abs(combine(parameters.beta, move)))
+        largest = np.maximum(largest, np.abs(parameters.beta_by_cause @ move).max(axis=0))
     return largest
 
 

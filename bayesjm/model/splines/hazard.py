@@ -41,7 +41,7 @@ class Spans:
 class HazardSpline:
     """log λ_0 = a_0 + a_1 x + Σ b_k (x − κ_k)_+, where x is time or log time.
 
-    Time is scaled so that follow-up ends at 1. The hazard is constant after that, and before
+    Time is scaled so that follow-up ends at 1. The hazard is constant after ``end``, and before
     ``start``. Coefficients are stored as (a_0, a_1, b) for one stratum after another.
 
     Attributes
@@ -53,11 +53,14 @@ class HazardSpline:
         the hazard constant up to it keeps the integral finite whatever the first slope is.
     n_strata : int
         How many baseline hazards there are.
+    end : float
+        The end of follow-up, or with a cured share a time by which nearly all events have come.
     """
 
     knots: tuple[float, ...]
     start: float = 0.0
     n_strata: int = 1
+    end: float = 1.0
 
     @property
     def in_log_time(self) -> bool:
@@ -72,7 +75,7 @@ class HazardSpline:
     @cached_property
     def edges(self) -> np.ndarray:
         """The time at which each piece begins, the constant first and last pieces included."""
-        return np.array([0.0, self.start, *self.knots, 1.0])
+        return np.array([0.0, self.start, *self.knots, self.end])
 
     @cached_property
     def penalised(self) -> np.ndarray:
@@ -85,7 +88,7 @@ class HazardSpline:
 
     def design(self, time: np.ndarray) -> np.ndarray:
         """Give the truncated-power terms at each time, for one stratum."""
-        x = self.axis(np.minimum(time, 1.0))[..., None]
+        x = self.axis(np.minimum(time, self.end))[..., None]
         bends = np.maximum(x - self.axis(np.array(self.knots)), 0)
         return np.concatenate([np.ones_like(x), x, bends], axis=-1)
 
@@ -94,7 +97,7 @@ class HazardSpline:
         """Map coefficients to the level and total rise of each stratum's least-squares line."""
         time = self.edges[1:].copy()
         if self.in_log_time:
-            time[0] = time[1] / 2 if self.knots else 0.01
+            time[0] = time[1] / 2 if self.knots else 0.01 * self.end
         x = self.axis(time)
         line = np.column_stack([np.ones_like(x), (x - x.mean()) / np.ptp(x)])
         return self._each_stratum((np.linalg.pinv(line) @ self.design(time)).T)
@@ -112,12 +115,12 @@ class HazardSpline:
         several = first < last
 
         # The endless last piece is never covered whole, so it is given no width here.
-        whole = np.column_stack([edges, np.append(edges[1:], 1.0)])
+        whole = np.column_stack([edges, np.append(edges[1:], self.end)])
         whole = np.column_stack([np.arange(n_pieces * self.n_strata), np.tile(whole, (self.n_strata, 1))])
         final = np.column_stack([offset + last, np.maximum(lower, edges[last]), upper])
         opening = np.column_stack([offset + first, lower, whole[first, 2]]) * several[:, None]
-        partial, partial_index = _distinct_rows(np.vstack([final, opening]))
-        run_ends, run_index = _distinct_rows(np.column_stack([offset + first + 1, offset + last]))
+        partial, partial_index = distinct_rows(np.vstack([final, opening]))
+        run_ends, run_index = distinct_rows(np.column_stack([offset + first + 1, offset + last]))
         piece, begin, end = np.vstack([whole, partial]).T
 
         piece = piece.astype(np.int64)
@@ -171,7 +174,8 @@ def last_ordinary(times: np.ndarray) -> float:
     return float(times.max())
 
 
-def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give a table's distinct rows, and each row's position among them."""
     order = np.lexsort(rows.T[::-1])
     fresh = np.ones(len(rows), bool)
     fresh[1:] = (np.diff(rows[order], axis=0) != 0).any(axis=1)

@@ -29,7 +29,7 @@ class Check:
 
     Attributes
     ----------
-    kind : {"survival", "trajectories", "proportional_hazards"}
+    kind : {"survival", "incidence", "trajectories", "proportional_hazards"}
         What was checked.
     table : DataFrame
         A row for each test. A small ``p_value`` says that the data depart from the model.

@@ -97,22 +97,26 @@ def for_survival(fit: Record) -> str:
 
 def for_hazards(fit: Record, term: str) -> str:
     """Give the remedy for a term that fails `check_proportional_hazards`."""
-    event = fit.fitted.structure.event
+    structure, event = fit.fitted.structure, fit.fitted.structure.event
     assert event is not None
-    if term not in event.design.names:
-        if term == "all terms":
-            return "strata, for the covariate whose effect changes most"
-        # A score cannot be a stratum, but a baseline of the wrong shape makes its effect seem to change.
-        return f"more hazard_knots, or {_other_axis(fit)}; or report β as an average over the follow-up"
-    words = term.partition("[")[0]
+    if term == "all terms":
+        return "time_varying, for the term whose effect changes most"
+    names = [f"score {name}" for name in structure.component_names] + event.design.names
+    column = event.by_cause(names).index(term) % len(names) - structure.n_components
+    on = set(event.changes.columns if event.changes else ())
+    terms = [name for name, own in event.design.term_columns().items() if {*own} & {*on, column}]
+    terms += ["scores"] * bool(column < 0 or (event.changes and event.changes.scores))
+    option = f'time_varying="{" + ".join(terms)}"'
+    if column < 0:
+        # A baseline of the wrong shape makes a score's effect seem to change.
+        return f"{option}, or more hazard_knots, or {_other_axis(fit)}"
+    words = event.design.names[column].partition("[")[0]
     read = [name for name in event.design.columns if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", words)]
-    if len(read) != 1:
-        return "strata, for a column of this term"
-    if fit.data.table[read[0]].nunique() > _MOST_STRATA:
-        return f"strata, for a column that cuts {read[0]} into a few groups"
+    if len(read) != 1 or fit.data.table[read[0]].nunique() > _MOST_STRATA:
+        return option
     if event.strata:
-        return f"moving {read[0]} from the covariates to the strata"
-    return f'strata="{read[0]}" in place of the covariate'
+        return f"{option}, or moving {read[0]} from the covariates to the strata"
+    return f'{option}, or strata="{read[0]}" in place of the covariate'
 
 
 def _other_axis(fit: Record) -> str:

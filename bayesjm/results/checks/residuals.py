@@ -10,8 +10,9 @@ from scipy.special import ndtri_exp
 
 from bayesjm.checking import Seed, generator
 from bayesjm.data import JointData
-from bayesjm.model.event.law import EventLaw, log_relative_hazard
-from bayesjm.model.observations import EventArrays, observe
+from bayesjm.model.event.law import EventLaw
+from bayesjm.model.event.outcomes import EventArrays
+from bayesjm.model.observations import observe
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.scores.quadrature import default_orders, log_sum, logp_at_nodes, normal_rule, score_nodes
 from bayesjm.model.scores.working import fit_sites
@@ -39,7 +40,7 @@ class ScoreNodes:
     scores : ndarray
         Of shape (nodes, p, subjects).
     risk, log_weight : ndarray
-        The log relative hazard and the log probability at each node, of shape (nodes, subjects).
+        What `EventLaw.risk` gives at each node; and its log probability, of shape (nodes, subjects).
     """
 
     positions: np.ndarray
@@ -61,6 +62,8 @@ def scores_given_trajectories(
     if size:
         orders = _NODES_ALONG_RISK, default_orders(observe(structure, data.subset([0])), size)[1]
         n_nodes = len(normal_rule(size, *orders)[1])
+    if structure.event and structure.event.trial_options:
+        n_nodes *= 4
     n_chunks = -(-data.n_subjects * n_nodes // _NUMBERS_A_CHUNK)
     for positions in np.array_split(np.arange(data.n_subjects), n_chunks):
         observations = observe(structure, data.subset(positions))
@@ -71,7 +74,7 @@ def scores_given_trajectories(
             alone = observations.without_event()
             scores, log_weight = score_nodes(observations, fit_sites(alone, point), point, orders)
             log_weight = log_weight + logp_at_nodes(alone, point, scores)
-        risk = log_relative_hazard(observations.event, point, scores)
+        risk = EventLaw(observations.event, point).risk(scores)
         yield ScoreNodes(positions, observations.event, scores, risk, log_weight - log_sum(log_weight))
 
 
@@ -109,7 +112,7 @@ def residual_table(fit: "Record", data: JointData, rng: np.random.Generator) -> 
         low, high = (nodes.cumulative_hazard(each) - start for each in law.log_survival(nodes.risk))
         high = np.maximum(high, low := np.maximum(low, 0))
         high[event.exact + event.interval == 0] = np.inf
-        parts.append([(np.exp(nodes.log_weight) * nodes.risk).sum(axis=0), low, high])
+        parts.append([(np.exp(nodes.log_weight) * law.overall(nodes.risk)).sum(axis=0), low, high])
     risk, low, high = np.concatenate(parts, axis=1)
 
     # Beyond 700 the interval is as good as endless, and exp would overflow.

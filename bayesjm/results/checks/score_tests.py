@@ -16,8 +16,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from bayesjm.data import JointData
+from bayesjm.data.tables.outcomes import resolved_bounds
 from bayesjm.model.event.law import EventLaw
-from bayesjm.model.observations import resolved_bounds
 from bayesjm.model.scores.quadrature import log_sum
 from bayesjm.model.splines.hazard import HazardSpline
 from bayesjm.model.structure import Event
@@ -82,17 +82,24 @@ def event_ranks(event: Event, data: JointData) -> tuple[np.ndarray, np.ndarray]:
     middle = np.mean(resolved_bounds(data.outcomes, event.resolution), axis=0) / event.follow_up
     middle = np.sort(middle[np.isfinite(middle)]) if np.isfinite(middle).any() else np.array([0.5])
     knots = np.unique(np.quantile(middle, [0.1, 0.3, 0.5, 0.7, 0.9], method="nearest").round(9))
-    knots = knots[(knots > event.spline.start) & (knots < 1)]
+    knots = knots[(knots > event.spline.start) & (knots < event.spline.end)]
     below = np.searchsorted(middle, knots - 1e-9) + np.searchsorted(middle, knots + 1e-9)
-    return np.array([event.spline.start, *knots, 1]), np.array([0, *below / (2 * len(middle)), 1])
+    return np.array([event.spline.start, *knots, event.spline.end]), np.array(
+        [0, *below / (2 * len(middle)), 1]
+    )
 
 
-def term_slopes(fit: "Record", data: JointData, terms: Callable[[ScoreNodes], list[Terms]]) -> TermSlopes:
-    """Add up the scores of the terms, in the order given, over the subjects."""
+def term_slopes(
+    fit: "Record", data: JointData, terms: Callable[[ScoreNodes], list[Terms]], cause: int | None = None
+) -> TermSlopes:
+    """Add up the scores of the terms, in the order given, over the subjects.
+
+    They are added to the hazard of the ``cause`` at that position, and by default to every cause's.
+    """
     event, point = fit.fitted.structure.event, fit.fitted.point
     assert event is not None
     times, ranks = event_ranks(event, data)
-    own = HazardSpline(tuple(times[1:-1]), event.spline.start)
+    own = HazardSpline(tuple(times[1:-1]), event.spline.start, end=event.spline.end)
     both = replace(event.spline, knots=tuple(np.union1d(event.spline.knots, own.knots)))
 
     def widened(spline: HazardSpline, coefficients: np.ndarray) -> np.ndarray:
@@ -103,6 +110,8 @@ def term_slopes(fit: "Record", data: JointData, terms: Callable[[ScoreNodes], li
     hazard = widened(event.spline, point.hazard.reshape(both.n_strata, -1)).ravel()
     heights = np.column_stack([ranks[:, None] ** np.arange(AXIS), own.axis(times) / np.ptp(own.axis(times))])
     shapes = np.tile(widened(own, np.linalg.solve(own.design(times), heights).T), both.n_strata)
+    if cause is not None:
+        shapes = shapes * np.repeat(np.arange(event.n_causes) == cause, event.n_strata * both.size)
 
     sums = []
     for nodes in scores_given_trajectories(

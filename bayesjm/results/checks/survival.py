@@ -8,9 +8,11 @@ import pandas as pd
 from bayesjm.checking import Seed, generator
 from bayesjm.data import JointData
 from bayesjm.data.formulas.design import Levels
+from bayesjm.data.tables.outcomes import resolved_bounds
 from bayesjm.errors import InputError, unknown_name
+from bayesjm.model.event.curves import survival_from_entry
+from bayesjm.model.event.description import Event
 from bayesjm.model.event.survival import Baseline, Survival
-from bayesjm.model.observations import resolved_bounds
 from bayesjm.results.accuracy.turnbull import turnbull
 from bayesjm.results.checks.common import MOST_SUBJECTS, Check, as_at_entry, sizes, some_draws, some_subjects
 from bayesjm.results.checks.residuals import ScoreNodes, residual_table
@@ -24,7 +26,8 @@ from bayesjm.results.checks.score_tests import (
     standard_terms,
     term_slopes,
 )
-from bayesjm.results.prediction.score_draws import draw_scores, relative_hazards
+from bayesjm.results.prediction.curves import as_fitted
+from bayesjm.results.prediction.score_draws import draw_scores
 from bayesjm.results.prediction.subjects import require_event
 
 if TYPE_CHECKING:
@@ -68,32 +71,16 @@ def check_survival(
     event = require_event(fit.fitted.structure, "check_survival")
     data, rng = some_subjects(fit.data, max_subjects), generator(random_seed)
     assert data.outcomes is not None
-    names, group = _groups(fit, data, by, rng)
-    left, right = resolved_bounds(data.outcomes, event.resolution)
-    bounds = np.stack([left, right, data.outcomes.entry])
-
-    # Turnbull's curve is known best at visits, so where those are few they join the grid.
-    visits = np.unique(right[(left < right) & np.isfinite(right)])
-    times = np.union1d(np.linspace(0, event.follow_up, _GRID), visits if len(visits) < _GRID else [])
-    predicted = _predicted(fit, data, indicators(group, len(names))[0], times, draws, rng)
-
-    def terms(nodes: ScoreNodes) -> list[Terms]:
-        member = indicators(group[nodes.positions], len(names))
-        strata = indicators(nodes.event.stratum, event.spline.n_strata)
-        free = [
-            (standard_terms(nodes, fit.fitted.point.eigenvalue), CONSTANT),
-            (strata, CONSTANT),
-            (strata, AXIS),
-        ]
-        return [(member, CONSTANT), (member, RANK), (member, SQUARE), *free]
-
-    scores = term_slopes(fit, data, terms)
-    tested, fitted = np.split(np.arange(len(scores.total)), [3 * len(names)])
+    names, group = subject_groups(fit, data, by, rng)
+    bounds = np.stack([*resolved_bounds(data.outcomes, event.resolution), data.outcomes.entry])
+    times = check_times(event, *bounds[:2])
+    predicted = _predicted(curves_from_entry(fit, data, draws, rng), indicators(group, len(names))[0], times)
+    tests = group_tests(fit, data, group)
     rows, curves = [], []
     for k, name in enumerate(names):
         own = bounds[:, group == k]
         counts = {"group": name, "n": own.shape[1], "events": np.isfinite(own[1]).sum()}
-        rows.append(counts | scores.test(tested[k :: len(names)], fitted))
+        rows.append(counts | tests[k])
         lower, upper = np.quantile(predicted[:, k], [0.025, 0.975], axis=0)
         model = {"predicted": predicted[:, k].mean(axis=0), "lower": lower, "upper": upper}
         curve = pd.DataFrame({"group": name, "time": times} | model | _observed(own, times, draws, rng))
@@ -101,7 +88,33 @@ def check_survival(
     return Check("survival", pd.DataFrame(rows), pd.concat(curves, ignore_index=True), *sizes(data, fit))
 
 
-def _groups(
+def check_times(event: Event, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Give a grid. Model-free curves are known best at visits, so where those are few they join it."""
+    visits = np.unique(right[(left < right) & np.isfinite(right)])
+    return np.union1d(np.linspace(0, event.follow_up, _GRID), visits if len(visits) < _GRID else [])
+
+
+def group_tests(
+    fit: "Record", data: JointData, group: np.ndarray, cause: int | None = None
+) -> list[dict[str, float]]:
+    """Test each group's log hazard, of any cause or of one, for a departure in level, trend or curvature."""
+    count, n_strata = int(group.max()) + 1, require_event(fit.fitted.structure, "a check").n_strata
+
+    def terms(nodes: ScoreNodes) -> list[Terms]:
+        member, strata = indicators(group[nodes.positions], count), indicators(nodes.event.stratum, n_strata)
+        free = [
+            (standard_terms(nodes, fit.fitted.point.eigenvalue), CONSTANT),
+            (strata, CONSTANT),
+            (strata, AXIS),
+        ]
+        return [(member, CONSTANT), (member, RANK), (member, SQUARE), *free]
+
+    scores = term_slopes(fit, data, terms, cause)
+    tested, fitted = np.split(np.arange(len(scores.total)), [3 * count])
+    return [scores.test(tested[k::count], fitted) for k in range(count)]
+
+
+def subject_groups(
     fit: "Record", data: JointData, by: str | None, rng: np.random.Generator
 ) -> tuple[list[str], np.ndarray]:
     """Give the groups' names, and each subject's position among them."""
@@ -129,34 +142,37 @@ def _groups(
     return [[*names, f"{by} missing"][k] for k in used], codes
 
 
-def _predicted(
-    fit: "Record",
-    data: JointData,
-    member: np.ndarray,
-    times: np.ndarray,
-    draws: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Give what Turnbull's curve estimates under the model, by draw, group and time.
-
-    That is the product of the hazards of those under observation. Without delayed entry it is the
-    average of the subjects' survival curves.
-    """
+def curves_from_entry(fit: "Record", data: JointData, draws: int, rng: np.random.Generator) -> Survival:
+    """Give the subjects' curves, from what was known of them on entry."""
     structure, parameters = fit.fitted.structure, some_draws(fit, draws)
     observations = as_at_entry(structure, data)
     assert structure.event is not None and observations.event is not None
     arrays, scores = observations.event, None
     if structure.trajectories:
         given = observations.without_event() if arrays.entry is None else observations
-        scores = draw_scores(structure, given, fit.fitted.point, parameters, rng)
-    relative = relative_hazards(fit.info, arrays, parameters, scores)
-
+        scores = as_fitted(
+            fit.info, parameters, draw_scores(structure, given, fit.fitted.point, parameters, rng)
+        )
     entry = arrays.bounds[:, 0] * structure.event.follow_up
-    law = Survival(Baseline(structure.event, parameters.hazard, False), relative, arrays.stratum, entry)
-    watched = np.clip((times[1:, None] - entry) / np.diff(times)[:, None], 0, 1)
-    curves, waiting = np.ones((len(times), draws, len(member))), np.ones_like(relative)
+    baseline = Baseline(structure.event, parameters.hazard, False)
+    return survival_from_entry(baseline, arrays, parameters, scores, entry, rng)
+
+
+def watched(law: Survival, times: np.ndarray) -> np.ndarray:
+    """Give the share of each step of the grid that comes after each subject's entry."""
+    return np.clip((times[1:, None] - law.start) / np.diff(times)[:, None], 0, 1)
+
+
+def _predicted(law: Survival, member: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Give what Turnbull's curve estimates under the model, by draw, group and time.
+
+    That is the product of the hazards of those under observation. Without delayed entry it is the
+    average of the subjects' survival curves.
+    """
+    shares, waiting = watched(law, times), np.ones((len(law.relative), len(law.start)))
+    curves = np.ones((len(times), len(waiting), len(member)))
     for k, later in law.values("survival", times[1:]):
-        failing, at_risk = (waiting - later) @ member.T, waiting @ (member * watched[k]).T
+        failing, at_risk = (waiting - later) @ member.T, waiting @ (member * shares[k]).T
         curves[k + 1], waiting = curves[k] * np.clip(1 - failing / (at_risk + 1e-300), 0, 1), later
     return curves.transpose(1, 2, 0)
 

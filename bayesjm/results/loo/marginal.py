@@ -16,8 +16,9 @@ import numpy as np
 from bayesjm.data import JointData
 from bayesjm.model.arrays import batches, combine
 from bayesjm.model.event.law import EventLaw
+from bayesjm.model.event.outcomes import EventArrays
 from bayesjm.model.likelihood import score_logp, trajectory_logp
-from bayesjm.model.observations import EventArrays, Observations, observe, unit_offset
+from bayesjm.model.observations import Observations, observe, unit_offset
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.families import LOG_2PI
 from bayesjm.model.predictor import latent_curve, offset_at_cells
@@ -28,7 +29,7 @@ from bayesjm.model.scores.working import fit_sites
 from bayesjm.model.structure import Structure
 
 _CHECKED_DRAWS = 24
-_LINE_NODES, _SHAPE_NODES = 5, (7, 5)
+_LINE_NODES, _SHAPE_NODES, _EVENT_NODES = 5, (7, 5), (3, 2)
 _BLOCK_SUBJECTS = 2048
 
 
@@ -76,6 +77,7 @@ def subject_logp(
 
 def _observe(structure: Structure, data: JointData, index: np.ndarray) -> Observations:
     seen = observe(structure, data.subset(index))
+    # Any completions keep their own entry times, which their chances depend on.
     return replace(seen, event=seen.event and replace(seen.event, entry=None))
 
 
@@ -115,7 +117,7 @@ def shortcut_logp(observations: Observations, sites: Sites, draws: Parameters) -
         else:
             mean = latent_curve(curve, draws, index, zero)
             logp += (mean * (site.pull - mean * site.weight / 2)).sum(axis=-2)
-    if draws.score_shape is not None:
+    if draws.score_shape is not None or (observations.event and not observations.event.one_direction):
         return logp + _shape_and_event(observations, sites, draws, normal)
     if observations.event is None or sites.event is None:
         return logp
@@ -126,13 +128,15 @@ def _shape_and_event(
     observations: Observations, sites: Sites, draws: Parameters, normal: Normal
 ) -> np.ndarray:
     """Average the scores' departure from the normal, and the event's likelihood, over the ``normal`` law."""
-    nodes, log_weights = score_nodes(observations, sites, draws, _SHAPE_NODES)
+    orders = _EVENT_NODES if draws.score_shape is None else _SHAPE_NODES
+    nodes, log_weights = score_nodes(observations, sites, draws, orders)
     terms = (
         log_weights
         + normal.log_root
         - ((normal.whiten(nodes) ** 2).sum(axis=-2) + nodes.shape[-2] * LOG_2PI) / 2
     )
-    terms += score_logp(draws, nodes) - score_logp(replace(draws, score_shape=None), nodes)
+    if draws.score_shape is not None:
+        terms += score_logp(draws, nodes) - score_logp(replace(draws, score_shape=None), nodes)
     if observations.event is not None:
         law = EventLaw(observations.event, draws)
         terms += law.logp(law.risk(nodes))
@@ -143,9 +147,14 @@ def _event_along_line(event: EventArrays, site: Site, draws: Parameters, normal:
     """Average the event's likelihood over the normal law of ξ'β, by adaptive Gauss-Hermite quadrature."""
     law, centre = EventLaw(event, draws), combine(draws.beta, normal.mean)
     sd = np.sqrt((normal.standardise(draws.beta[..., None]) ** 2).sum(axis=-2))
-    width = 1 / np.sqrt(1 + site.weight * sd * sd)
-    peak = sd * width * width * (site.pull - site.weight * (law.anchor() + centre))
+    weight, pull, anchor = (
+        each[..., 0, :] if event.form else each for each in (site.weight, site.pull, law.anchor())
+    )
+    width = 1 / np.sqrt(1 + weight * sd * sd)
+    peak = sd * width * width * (pull - weight * (anchor + centre))
     nodes, weights = normal_rule(1, _LINE_NODES, 1)
     z = peak + width * nodes[..., None]
     log_weights = (np.log(weights)[:, None] + nodes**2 / 2)[..., None]
-    return log_sum(law.logp(law.risk() + centre + sd * z) - z * z / 2 + log_weights) + np.log(width)
+    by = centre + sd * z
+    risk = law.shifted(law.risk(), by[..., None, :] if event.form else by)
+    return log_sum(law.logp(risk) - z * z / 2 + log_weights) + np.log(width)

@@ -13,12 +13,11 @@ from bayesjm.errors import InputError, unknown_name
 from bayesjm.files.columns import column_key
 from bayesjm.files.reading import Source
 from bayesjm.limits import check_limit
-from bayesjm.model.event.survival import QUANTITIES, Survival
-from bayesjm.model.observations import Predictors, predictors
+from bayesjm.model.event.curves import completing_numbers, survival_of
+from bayesjm.model.event.predictors import Predictors, predictors
 from bayesjm.model.structure import Event
-from bayesjm.results.prediction.curves import band, baseline_of
+from bayesjm.results.prediction.curves import as_fitted, band, baseline_of, checked_quantity
 from bayesjm.results.prediction.extrapolation import warn_past_follow_up
-from bayesjm.results.prediction.score_draws import relative_hazards
 from bayesjm.results.prediction.subjects import (
     NewTrajectories,
     Subjects,
@@ -39,6 +38,7 @@ def contrast(
     control: Mapping[str, Any],
     times: ArrayLike | None = None,
     quantity: str = "survival",
+    cause: str | None = None,
     level: float = 0.95,
     extrapolate: bool = False,
     draws: int = 1000,
@@ -57,7 +57,7 @@ def contrast(
     treatment, control : dict
         Values by column of the subjects table, such as ``{"arm": "Methadone"}``. The strata's column
         may be among them. An empty dict leaves everyone as they are.
-    times, quantity
+    times, quantity, cause
         As in `predict_survival`.
 
     Returns
@@ -67,8 +67,7 @@ def contrast(
         ``difference`` (the first less the second).
     """
     event, tails = require_event(fit.fitted.structure, "contrast"), tail_probabilities(level)
-    if quantity not in QUANTITIES:
-        raise unknown_name("quantity", quantity, QUANTITIES)
+    which = checked_quantity(event, quantity, cause)
     horizons = np.linspace(0, event.follow_up, 101) if times is None else checked_times("times", times)
     data = read_subjects(fit, trajectories, subjects)
     settings = [_changed(event, data, values) for values in (treatment, control)]
@@ -78,10 +77,13 @@ def contrast(
     # Subjects get random numbers of their own, or the doubt about their scores would not average out.
     for block, scores in cohort.scores(0 if random_seed is None else random_seed, common=False):
         for mean, known in zip(means, settings, strict=True):
-            relative = relative_hazards(fit.info, known.of(block), cohort.draws, scores)
-            curves = Survival(baseline, relative, known.stratum[block], np.zeros(relative.shape[1]))
-            for k, values in curves.values(quantity, horizons):
-                mean[:, k] += values.sum(axis=1) / data.n_subjects
+            own, seen = known.of(block), as_fitted(fit.info, cohort.draws, scores)
+            uniform, start = completing_numbers(own, draws, 0, block.start), np.zeros(len(own.stratum))
+            curves: Any = survival_of(baseline, own, cohort.draws, seen, start, uniform=uniform)
+            for k, values in (
+                curves.values(quantity, horizons) if which is None else curves.incidences(horizons)
+            ):
+                mean[:, k] += (values if which is None else values[:, which]).sum(axis=1) / data.n_subjects
     warn_past_follow_up(fit, np.unique([known.stratum for known in settings]), extrapolate, horizons[:, None])
     estimate, lower, upper = band(np.hstack([*means, means[0] - means[1]]), tails)
     setting = np.repeat(["treatment", "control", "difference"], len(horizons))
@@ -106,4 +108,6 @@ def _changed(event: Event, data: JointData, values: Mapping[str, Any]) -> Predic
         if column_key(name) not in map(column_key, used):
             raise unknown_name("covariate", name, used)
         table[next((c for c in table if column_key(c) == column_key(name)), name)] = value
-    return predictors(event, table, data.ids)
+    # A column that the new table lacks, because it is set here, can inform no imputation but as it is set.
+    before = data.table.assign(**{name: table[name] for name in table if name not in data.table})
+    return predictors(event, table, data.ids, before)

@@ -1,23 +1,28 @@
 """Predict new subjects' events and curves from their trajectories and covariates."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesjm.checking import Seed, times_within
+from bayesjm.checking import Seed, generator, times_within
 from bayesjm.data import JointData
 from bayesjm.data.per_subject import PerSubject
 from bayesjm.errors import BayesjmWarning, InputError, unknown_name
 from bayesjm.files.reading import Source
 from bayesjm.limits import check_limit
 from bayesjm.model import quantities
+from bayesjm.model.arrays import Array, combine
+from bayesjm.model.event.curves import completing_numbers, survival_of
+from bayesjm.model.event.description import Event
+from bayesjm.model.event.predictors import predictors
 from bayesjm.model.event.survival import QUANTITIES, Baseline, Survival
-from bayesjm.model.observations import predictors
+from bayesjm.model.event.trial_survival import TrialSurvival
+from bayesjm.model.parameters import Parameters
 from bayesjm.results.prediction.extrapolation import strata_of, warn_past_follow_up
-from bayesjm.results.prediction.score_draws import relative_hazards
 from bayesjm.results.prediction.subjects import (
     NewTrajectories,
     Subjects,
@@ -75,25 +80,41 @@ def predict(
         ``id, median, lower, upper`` for the event time, then ``survival_14, survival_14_lower,
         survival_14_upper`` and so on. The first is the predictive probability. The band is for the
         subject's own curve, and covers what is unknown about both the parameters and their scores.
+        With causes, the event is that of any cause, and ``incidence_relapse_14`` and so on give the chance
+        of each by then. With a cured share, ``cure`` is the chance of never having the event.
+        A site that was not fitted, and with ``impute_missing`` an empty cell, are averaged over.
     """
     event, tails = require_event(fit.fitted.structure, "predict"), tail_probabilities(level)
     horizons = pd.unique(checked_times("times", times))
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
     points, bands = np.empty((3, data.n_subjects)), _empty_bands(horizons, data)
+    causes, cured = [_empty_bands(horizons, data) for _ in event.causes], np.empty((3, data.n_subjects))
     cohort, curves_of = _survival(fit, data, start, extrapolate, draws)
 
     def summarise(block: slice, scores: np.ndarray) -> None:
         curves = curves_of(block, scores)
+        if isinstance(curves, TrialSurvival):
+            cured[:, block] = band(curves.cured, tails)
+            for own, found in zip(
+                causes, _incidence_bands(curves, horizons, tails) if causes else (), strict=True
+            ):
+                own[..., block] = found
         points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
         bands[..., block] = _bands(curves, "survival", horizons, tails)
 
     cohort.each_block(summarise, random_seed)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start, points)
     columns = {"id": data.ids, "median": points[0], "lower": points[1], "upper": points[2]}
-    for time, band in zip(horizons, bands, strict=True):
-        name = f"survival_{time_label(time)}"
-        columns |= {name: band[0], f"{name}_lower": band[1], f"{name}_upper": band[2]}
+    named = {
+        f"{kind}_{time_label(time)}": each
+        for kind, own in zip(
+            ["survival", *(f"incidence_{c}" for c in event.causes)], [bands, *causes], strict=True
+        )
+        for time, each in zip(horizons, own, strict=True)
+    }
+    for name, each in (named | ({"cure": cured} if event.cure else {})).items():
+        columns |= {name: each[0], f"{name}_lower": each[1], f"{name}_upper": each[2]}
     return pd.DataFrame(columns)
 
 
@@ -104,6 +125,7 @@ def predict_survival(
     *,
     times: ArrayLike | None = None,
     quantity: str = "survival",
+    cause: str | None = None,
     event_free_until: PerSubject | None = None,
     level: float = 0.95,
     extrapolate: bool = False,
@@ -118,8 +140,11 @@ def predict_survival(
         As in `predict`.
     times : array_like, optional
         By default 101 even steps over the follow-up.
-    quantity : {"survival", "risk", "restricted_mean"}
-        P(T > t), P(T ≤ t), or the expected event-free time up to t, E[min(T, t)].
+    quantity : {"survival", "risk", "restricted_mean", "incidence"}
+        P(T > t), P(T ≤ t), the expected event-free time up to t, E[min(T, t)], or the chance of an event
+        of one ``cause`` by t.
+    cause : str, optional
+        For "incidence".
 
     Returns
     -------
@@ -127,8 +152,7 @@ def predict_survival(
         ``id, time, estimate, lower, upper``.
     """
     event, tails = require_event(fit.fitted.structure, "predict_survival"), tail_probabilities(level)
-    if quantity not in QUANTITIES:
-        raise unknown_name("quantity", quantity, QUANTITIES)
+    which = checked_quantity(event, quantity, cause)
     horizons = np.linspace(0, event.follow_up, 101) if times is None else checked_times("times", times)
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
@@ -136,7 +160,12 @@ def predict_survival(
     cohort, curves_of = _survival(fit, data, start, extrapolate, draws)
 
     def summarise(block: slice, scores: np.ndarray) -> None:
-        bands[..., block] = _bands(curves_of(block, scores), quantity, horizons, tails)
+        curves = curves_of(block, scores)
+        bands[..., block] = (
+            _bands(curves, quantity, horizons, tails)
+            if which is None
+            else _incidence_bands(curves, horizons, tails)[which]
+        )
 
     cohort.each_block(summarise, random_seed)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start)
@@ -229,26 +258,57 @@ def survival_blocks(
     common: bool = True,
 ) -> Iterator[tuple[slice, Survival]]:
     """Yield blocks of subjects with their curves, given their trajectories and no event up to ``start``."""
-    cohort, curves_of = _survival(fit, data, start, extrapolate, draws)
+    cohort, curves_of = _survival(fit, data, start, extrapolate, draws, None if common else generator(seed))
     for block, scores in cohort.scores(seed, common=common):
         yield block, curves_of(block, scores)
 
 
 def _survival(
-    fit: Record, data: JointData, start: np.ndarray, extrapolate: bool, draws: int
+    fit: Record,
+    data: JointData,
+    start: np.ndarray,
+    extrapolate: bool,
+    draws: int,
+    rng: np.random.Generator | None = None,
 ) -> tuple[Subjects, Callable[[slice, np.ndarray], Survival]]:
-    """Give the subjects, and what turns a block's scores into its curves."""
+    """Give the subjects, and what turns a block's scores into its curves; ``rng`` makes them independent."""
     event = require_event(fit.fitted.structure, "a survival curve")
     subjects = predictors(event, data.table, data.ids)
     known = censored_at(start if extrapolate else np.minimum(start, event.follow_up))
     cohort = Subjects.of(fit, data, draws, known)
     baseline = baseline_of(cohort, extrapolate)
+    seed = int(rng.integers(2**31)) if rng and subjects.completions else None
 
     def curves_of(block: slice, scores: np.ndarray) -> Survival:
-        relative = relative_hazards(fit.info, subjects.of(block), cohort.draws, scores)
-        return Survival(baseline, relative, subjects.stratum[block], start[block])
+        own, scores = subjects.of(block), as_fitted(fit.info, cohort.draws, scores)
+        uniform = None if seed is None else completing_numbers(own, draws, seed, block.start)
+        return survival_of(baseline, own, cohort.draws, scores, start[block], uniform=uniform)
 
     return cohort, curves_of
+
+
+def as_fitted(info: Mapping[str, Any], draws: Parameters, scores: Array) -> Array:
+    """Give the scores that the hazard should see, for the fit whose ``info`` this is.
+
+    A hazard that was fitted to the scores' expectations has absorbed the usual doubt about them, so
+    only what a subject has beyond that is averaged over again.
+    """
+    if scores is None or not (absorbed := info.get("absorbed_variance")):
+        return scores
+    centre = scores.mean(axis=0)
+    variance = np.maximum(combine(draws.beta, scores - centre).var(axis=0), absorbed)
+    return centre + np.sqrt(1 - absorbed / variance) * (scores - centre)
+
+
+def checked_quantity(event: Event, quantity: str, cause: Any) -> int | None:
+    """Check a quantity; for "incidence", give its cause's position."""
+    if quantity == "incidence":
+        return event.cause_index(cause)
+    if quantity not in QUANTITIES:
+        raise unknown_name("quantity", quantity, [*QUANTITIES, *["incidence"] * bool(event.causes)])
+    if cause is not None:
+        raise InputError(f'{quantity} is of an event of any cause. With cause=, set quantity="incidence".')
+    return None
 
 
 def baseline_of(cohort: Subjects, extrapolate: bool) -> Baseline:
@@ -291,6 +351,15 @@ def _bands(curves: Survival, quantity: str, times: np.ndarray, tails: tuple[floa
     elif unseen.any():
         [(_, area)] = curves.values(quantity, np.array([curves.baseline.end]))
         bands[:, 1] = np.where(unseen, np.maximum(band(area, tails)[1], curves.start), bands[:, 1])
+    return bands
+
+
+def _incidence_bands(curves: Any, times: np.ndarray, tails: tuple[float, float]) -> np.ndarray:
+    """Give the bands by cause; after follow-up, where nothing is claimed, they reach to 1."""
+    bands = np.empty((curves.baseline.event.n_causes, len(times), 3, len(curves.start)))
+    for k, values in curves.incidences(times):
+        bands[:, k] = [band(own, tails) for own in values.swapaxes(0, 1)]
+    bands[:, :, 2][:, times[:, None] > np.maximum(curves.start, curves.baseline.end * (1 + 1e-9))] = 1
     return bands
 
 

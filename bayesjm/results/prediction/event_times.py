@@ -1,15 +1,19 @@
 """Draws of event times: a new subject's, or a fitted subject's inside its censoring interval."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data.per_subject import PerSubject
+from bayesjm.data.tables.outcomes import resolved_bounds
 from bayesjm.files.reading import Source
 from bayesjm.limits import check_limit
-from bayesjm.model.event.law import log_relative_hazard
-from bayesjm.model.event.survival import Survival
-from bayesjm.model.observations import predictors, resolved_bounds
+from bayesjm.model.event.curves import survival_of
+from bayesjm.model.event.description import Event
+from bayesjm.model.event.outcomes import possible_causes
+from bayesjm.model.event.predictors import predictors
 from bayesjm.results.prediction.curves import baseline_of, survival_blocks
 from bayesjm.results.prediction.extrapolation import strata_of, warn_past_follow_up
 from bayesjm.results.prediction.subjects import (
@@ -45,16 +49,18 @@ def sample_event_times(
     -------
     DataArray
         By ``draw`` and ``subject``. Within a draw all subjects share the parameters, so a sum over
-        subjects, such as the number of events by some day, has the right spread.
+        subjects, such as the number of events by some day, has the right spread. With causes, the
+        coordinate ``cause`` names each draw's. Whoever is cured has ``inf``.
     """
     event, rng = require_event(fit.fitted.structure, "sample_event_times"), generator(random_seed)
     data = read_subjects(fit, trajectories, subjects)
     start = event_free_times(data, event_free_until)
     times = _room_for(draws, data.n_subjects)
+    causes = np.empty(times.shape, np.int16)
     for block, curves in survival_blocks(fit, data, start, extrapolate, draws, rng, common=False):
-        times[:, block] = curves.draw(rng)
+        times[:, block], causes[:, block] = curves.draw_events(rng)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, start, times)
-    return _labelled(times, data.ids)
+    return _labelled(times, data.ids, event, causes)
 
 
 def impute_event_times(
@@ -86,13 +92,13 @@ def impute_event_times(
     baseline = baseline_of(cohort, extrapolate)
     subjects = predictors(event, data.table, data.ids)
     left, right = resolved_bounds(data.outcomes, event.resolution)
+    causes, possible = np.empty(times.shape, np.int16), possible_causes(event, data.outcomes)
     for block, scores in cohort.scores(rng, common=False):
-        relative = np.exp(log_relative_hazard(subjects.of(block), cohort.draws, scores))
-        times[:, block] = Survival(baseline, relative, subjects.stratum[block], left[block]).draw(
-            rng, right[block]
-        )
+        own, known = subjects.of(block), data.outcomes.of(block)
+        curves = survival_of(baseline, own, cohort.draws, scores, left[block], uniform=rng, known=known)
+        times[:, block], causes[:, block] = curves.draw_events(rng, right[block], possible[:, block])
     warn_past_follow_up(fit, subjects.stratum, extrapolate, times)
-    return _labelled(times, data.ids)
+    return _labelled(times, data.ids, event, causes)
 
 
 def _room_for(draws: int, n_subjects: int) -> np.ndarray:
@@ -100,6 +106,8 @@ def _room_for(draws: int, n_subjects: int) -> np.ndarray:
     return np.empty((draws, n_subjects))
 
 
-def _labelled(times: np.ndarray, ids: np.ndarray) -> xr.DataArray:
-    coords = {"draw": np.arange(len(times)), "subject": labels(ids)}
+def _labelled(times: np.ndarray, ids: np.ndarray, event: Event, causes: np.ndarray) -> xr.DataArray:
+    coords: dict[str, Any] = {"draw": np.arange(len(times)), "subject": labels(ids)}
+    if event.causes:
+        coords["cause"] = ("draw", "subject"), labels([*event.causes, ""])[causes]
     return xr.DataArray(times, coords, ("draw", "subject"), name="event_time")

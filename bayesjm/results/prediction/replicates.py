@@ -7,8 +7,8 @@ from bayesjm.checking import Seed, generator, whole_number
 from bayesjm.data import JointData
 from bayesjm.errors import InputError, name_some
 from bayesjm.limits import check_limit
-from bayesjm.model.event.law import log_relative_hazard
-from bayesjm.model.event.survival import Baseline, Survival
+from bayesjm.model.event.curves import survival_from_entry
+from bayesjm.model.event.survival import Baseline
 from bayesjm.model.layout import Layout
 from bayesjm.model.observations import observe, with_rule
 from bayesjm.model.parameters import Parameters
@@ -36,7 +36,8 @@ def sample_posterior_predictive(fit: Record, *, draws: int = 200, random_seed: S
     Dataset
         ``value`` (``value_1``, … for several trajectories) as in ``observed_data``, and each subject's
         uncensored ``event_time``, which follows their entry. After the last follow-up the hazard keeps
-        its last value, so read a later time only as "later".
+        its last value, so read a later time only as "later". Whoever is cured has ``inf``. With causes,
+        ``event_cause`` is each one's position in ``fit.data.causes``. The sites keep their frailties.
     """
     parameters = evenly_spaced(fit.fitted.draws, whole_number("draws", draws))
     group = replicate(fit.fitted.structure, fit.data, parameters, generator(random_seed))
@@ -76,12 +77,12 @@ def replicate(
     observations = with_rule(structure, observe(structure, data))
     scores = fresh_scores(observations, draws, rng)
     if (event := structure.event) and (arrays := observations.event) and data.outcomes is not None:
-        relative, baseline = (
-            np.exp(log_relative_hazard(arrays, draws, scores)),
-            Baseline(event, draws.hazard, True),
-        )
-        times = Survival(baseline, relative, arrays.stratum, data.outcomes.entry).draw(rng)
+        baseline, entry = Baseline(event, draws.hazard, True), data.outcomes.entry
+        curves = survival_from_entry(baseline, arrays, draws, scores, entry, rng)
+        times, causes = curves.draw_events(rng)
         variables["event_time"] = (["subject"], times[None])
+        if event.causes:
+            variables["event_cause"] = (["subject"], causes[None])
     for index, part in enumerate(structure.trajectories):
         values, end = (
             Diaries(part, index, data).in_users_unit(draws, scores, rng),

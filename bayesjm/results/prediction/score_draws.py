@@ -1,6 +1,6 @@
 """Draw each subject's scores from their law given the parameters and the subject's data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from bayesjm.inference.jobs.threads import in_threads, pieces
-from bayesjm.model.arrays import combine, map_arrays
-from bayesjm.model.event.law import EventLaw, log_relative_hazard
+from bayesjm.model.arrays import map_arrays
+from bayesjm.model.event.law import EventLaw
 from bayesjm.model.likelihood import score_logp, trajectory_logp
-from bayesjm.model.observations import Observations, Predictors
+from bayesjm.model.observations import Observations
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.scores.conditional import Sites, information
 from bayesjm.model.scores.normal import Normal
@@ -104,21 +104,6 @@ def draw_scores(
 
         in_threads(fill, parts)
     return scores.reshape(*draws.eigenvalue.shape[:-1], p, n)
-
-
-def relative_hazards(
-    info: Mapping[str, Any], subjects: Predictors, draws: Parameters, scores: np.ndarray | None
-) -> np.ndarray:
-    """Give exp(ξ'β + Z'η) by draw and subject, for the fit whose ``info`` this is.
-
-    A hazard that was fitted to the scores' expectations has absorbed the usual doubt about them, so
-    only what a subject has beyond that is averaged over again.
-    """
-    if scores is not None and (absorbed := info.get("absorbed_variance")):
-        centre = scores.mean(axis=0)
-        variance = np.maximum(combine(draws.beta, scores - centre).var(axis=0), absorbed)
-        scores = centre + np.sqrt(1 - absorbed / variance) * (scores - centre)
-    return np.exp(log_relative_hazard(subjects, draws, scores))
 
 
 def _depth(observations: Observations, p: int) -> int:

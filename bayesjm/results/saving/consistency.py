@@ -14,8 +14,8 @@ import xarray as xr
 from bayesjm.data import JointData
 from bayesjm.errors import InputError
 from bayesjm.limits import check_limit
+from bayesjm.model.event.predictors import predictors
 from bayesjm.model.layout import Layout, flatten, unflatten
-from bayesjm.model.observations import predictors
 from bayesjm.model.parts.links import LINKS
 from bayesjm.model.parts.memory import MOST_LAGS
 from bayesjm.model.priors import Priors
@@ -130,12 +130,12 @@ def _check_event(event: Event) -> None:
     spline, names = event.spline, event.design.names
     check_limit("hazard_knots", len(spline.knots))
     check_limit("coefficients", len(names))
-    ordered = _numbers(spline.start, *spline.knots) and (np.diff(spline.edges) >= 0).all()
+    ordered = _numbers(spline.start, spline.end, *spline.knots) and (np.diff(spline.edges) >= 0).all()
     _require(ordered, "the hazard's knots are not in order within the follow-up")
     times = [event.follow_up, *[event.resolution] * (event.resolution is not None)]
     _require(_numbers(*times, above=0), "its follow-up or resolution is not a positive number")
     strata = [""] if event.strata is None else list(event.strata.names)
-    counted = type(spline.n_strata) is int and spline.n_strata == len(strata)
+    counted = type(spline.n_strata) is int and spline.n_strata == len(strata) * event.n_causes
     _require(counted and _texts(strata), "its strata and its baseline hazards do not match")
     _require(
         _texts(names)
@@ -144,7 +144,9 @@ def _check_event(event: Event) -> None:
         and _numbers(*event.scale, above=0),
         "its covariates and their units do not match",
     )
-    square = event.whitening.shape == (len(names),) * 2 and _numbers(*event.whitening.ravel())
+    square = event.whitening.shape == (len(names) * event.n_causes,) * 2 and _numbers(
+        *event.whitening.ravel()
+    )
     _require(square and type(event.whitened_prior) is bool, "its covariates and their contrasts do not match")
 
 
