@@ -129,7 +129,6 @@ def standardised(
     control, *others = arms.values if arms else ["", ""]
     curves, differences = [], []
     for quantity, cause in _quantities(fit, arms):
-        more: dict[str, Any] = {"cause": cause} if cause else {}
         for name in others:
             settings = [{arms.column: arms.values[each]} if arms else {} for each in (name, control)]
             found = contrast(
@@ -138,9 +137,9 @@ def standardised(
                 control=settings[1],
                 times=times if quantity == "restricted_mean" else grid,
                 quantity=quantity,
+                cause=cause or None,
                 level=level,
                 random_seed=seed,
-                **more,
             ).set_index(["setting", "time"])
             what = {"quantity": quantity, "cause": cause}
             if quantity != "restricted_mean":
@@ -159,7 +158,7 @@ def _quantities(fit: Record, arms: Arms | None) -> Iterator[tuple[str, str]]:
     yield "survival", ""
     if arms:
         yield "restricted_mean", ""
-    yield from (("incidence", cause) for cause in getattr(fit.fitted.structure.event, "causes", ()))
+    yield from (("incidence", cause) for cause in require_event(fit.fitted.structure, "arm").causes)
 
 
 def difference_table(fit: Record, arms: Arms, numbers: pd.DataFrame, level: float) -> PrintedTable:
@@ -195,5 +194,6 @@ def difference_table(fit: Record, arms: Arms, numbers: pd.DataFrame, level: floa
         f"A difference is causal only if {arms.column} was randomised or the model holds every confounder."
         + " It leaves out any effect through the trajectory." * bool(fit.fitted.structure.trajectories),
     ]
-    caption = f"Differences in survival and restricted mean time by {arms.column}."
+    what = "survival, cumulative incidence" if causes else "survival"
+    caption = f"Differences in {what} and restricted mean time by {arms.column}."
     return PrintedTable(caption, cells, numbers if causes else numbers.drop(columns="cause"), notes)

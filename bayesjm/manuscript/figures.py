@@ -3,7 +3,7 @@
 import io
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -29,6 +29,7 @@ WIDTHS = {"single": 85.0, "double": 175.0}
 FORMATS = ("pdf", "svg")
 _ENDS = ["estimate", "lower", "upper"]
 _NARROWEST, _WIDEST, _LARGEST_RATIO = 60, 300, 1e4
+_RATIO = "Hazard ratio"
 _RATIO_STEPS = (1.1, 1.25, 1.5, 2, 4, 10, 100, 1000)
 _PRINT: dict[Any, Any] = dict.fromkeys(("font.size", "axes.titlesize", "axes.labelsize"), 8)
 _PRINT |= dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7)
@@ -92,12 +93,14 @@ class Drawing:
         numbers = own.merge(counts.filter(["series", "time", "at_risk"]), how="left").astype(
             {"at_risk": "Int64"}
         )
+        causes = fit.fitted.structure.event and fit.fitted.structure.event.causes
+        names = replace(fit.names, event="event of any cause") if causes else fit.names
         caption = (
-            f"Model-based probability of no {fit.names.event or 'event'} yet, averaged over all subjects"
+            f"Model-based probability of no {names.event or 'event'} yet, averaged over all subjects"
             f"{f' with {arms.column} set to each value in turn' if arms else ''}. {self._bands} Those at "
             "risk are known to be event-free at that time."
         )
-        labels = canvas.event_axis(fit.names), canvas.survival_axis(fit.names)
+        labels = canvas.event_axis(fit.names), canvas.survival_axis(names)
         return self._finished(caption, _survival(numbers, ticks, labels, self._width), numbers)
 
     def incidence(self, curves: pd.DataFrame, arms: Arms | None) -> PrintedFigure:
@@ -108,6 +111,11 @@ class Drawing:
         numbers["axis"] = "Cumulative incidence"
         caption = f"Model-based cumulative incidence of each cause, averaged over all subjects. {self._bands}"
         return self._curves(caption, numbers, canvas.event_axis(self._fit.names), rule=None)
+
+    def changing_ratios(self, curves: pd.DataFrame) -> PrintedFigure:
+        """Draw the hazard ratios that change over follow-up."""
+        caption = f"Hazard ratios that were allowed to change over follow-up. {self._bands}"
+        return self._curves(caption, curves.assign(axis=_RATIO), canvas.event_axis(self._fit.names), rule=1)
 
     def of_the_model(self) -> Iterator[tuple[str, PrintedFigure]]:
         """Yield the figures of the fitted curves that this model has, by name."""
@@ -205,6 +213,15 @@ def _folded(text: str, width: int) -> str:
     return "\n".join(map(plain, textwrap.wrap(text, width)))
 
 
+def _ratio_axis(axes: Axes, which: str, values: np.ndarray, most_ticks: float) -> None:
+    """Make an axis logarithmic around 1, with few enough ticks for one column."""
+    low, high = canvas.span(np.append(np.log(values.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO)), 0))
+    canvas.log_axis(axes, which, *np.exp([low, high]))
+    step = next(each for each in _RATIO_STEPS if (high - low) / np.log(each) < most_ticks)
+    ticks = step ** np.arange(np.ceil(low / np.log(step)), np.floor(high / np.log(step)) + 1)
+    getattr(axes, f"set_{which}ticks")(ticks, [figures(tick, 2) for tick in ticks])
+
+
 def _lines(axes: Axes, table: pd.DataFrame) -> None:
     for k, (name, curve) in enumerate(
         table.groupby("series", sort=False) if "series" in table else [("", table)]
@@ -226,6 +243,8 @@ def _panels(table: pd.DataFrame, xlabel: str, rule: float | None, width: float) 
     axes = [page.add_subplot(rows, across, k + 1) for k in range(len(groups))]
     for each, (title, own) in zip(axes, groups, strict=True):
         _lines(each, own)
+        if own["axis"].iloc[0] == _RATIO:
+            _ratio_axis(each, "y", own[_ENDS].to_numpy(), 5)
         if rule is not None:
             canvas.baseline_rule(each, rule)
         each.set_title(_folded(str(title), int(13 * width / across)))
@@ -274,13 +293,7 @@ def _forest(ratios: pd.DataFrame, width: float) -> Figure:
     lines = max(name.count("\n") for name in names) + 1
     page = _page(width, 0.6 + len(names) * (0.12 + 0.12 * max(lines, 2 - wide)))
     axes = page.add_subplot()
-    logs = np.log(values.clip(1 / _LARGEST_RATIO, _LARGEST_RATIO))
-    low, high = canvas.span(np.append(logs, 0))
-    canvas.log_axis(axes, "x", *np.exp([low, high]))
-    # The usual ticks would run together in one column.
-    step = next(each for each in _RATIO_STEPS if (high - low) / np.log(each) < (7 if wide else 4.5))
-    ticks = step ** np.arange(np.ceil(low / np.log(step)), np.floor(high / np.log(step)) + 1)
-    axes.set_xticks(ticks, [figures(tick, 2) for tick in ticks])
+    _ratio_axis(axes, "x", values, 7 if wide else 4.5)
     canvas.baseline_rule(axes, 1, vertical=True)
     canvas.forest(axes, ratios, np.arange(len(names)))
     canvas.name_rows(axes, names)
@@ -289,5 +302,5 @@ def _forest(ratios: pd.DataFrame, width: float) -> Figure:
     for k, row in enumerate(values):
         text = interval(*row, null=1).replace(" (", " (" if wide else "\n(")
         axes.text(1.04, k, text, transform=axes.get_yaxis_transform(), va="center", size=7)
-    axes.set_xlabel("Hazard ratio")
+    axes.set_xlabel(_RATIO)
     return page

@@ -171,6 +171,11 @@ def _maximising(fit: Record, interval: str) -> Iterator[str]:
     yield "No priors were used."
     if fit.method in ("mcem", "laplace") and has_ridge(structure):
         yield "A further penalty offset the growth of the effects with the unmeasured part of the risk."
+    if (event := structure.event) and (event.frailty or event.changes):
+        what = listed(["frailties"] * bool(event.frailty) + ["changes in the effects"] * bool(event.changes))
+        yield f"The {what} were integrated out by Laplace's method, with a weak penalty on their SD."
+    if event and event.cure:
+        yield "The log odds of cure had a weak ridge penalty."
     if criterion := info.get("criterion"):
         what = "Other smoothing" if held_smoothing(fit) else "Smoothing"
         yield f"{what} was chosen on a grid by {_CRITERIA[criterion]}."

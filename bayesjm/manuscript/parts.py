@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -17,7 +18,7 @@ from bayesjm.manuscript.arms import Arms, difference_table, report_times, standa
 from bayesjm.manuscript.figures import FORMATS, Drawing, PrintedFigure, inches
 from bayesjm.manuscript.latex import latex_document, latex_table
 from bayesjm.manuscript.methods import methods
-from bayesjm.manuscript.ratios import Per, parameter_table, ratio_table
+from bayesjm.manuscript.ratios import Per, changing_ratios, parameter_table, ratio_table
 from bayesjm.manuscript.table import NOT_CONVERGED, PrintedTable
 from bayesjm.manuscript.word import word_file
 from bayesjm.results.cohort_table import FOLLOW_UP_NOTE, cohort_table
@@ -121,6 +122,9 @@ def manuscript(
             figures["survival"] = drawing.survival(curves, compared, horizons)
             if (curves["quantity"] == "incidence").any():
                 figures["incidence"] = drawing.incidence(curves, compared)
+            if event and event.changes:
+                course = changing_ratios(fit, per, np.linspace(0, horizons[-1], 51), level)
+                figures["hazard_ratio_over_time"] = drawing.changing_ratios(course)
             warn_of_late_entry(fit)
     raised = {str(each.message): each.category for each in caught}
     if raised and (table := found.get("differences")):

@@ -1,7 +1,7 @@
 """The tables of estimates: hazard ratios for stated units, and the model's other parameters."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -66,13 +66,12 @@ def ratio_table(fit: Record, per: Per, level: float) -> PrintedTable | None:
             "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in numbers["p_value"]
         ]
     event = require_event(fit.fitted.structure, "hazard_ratios")
-    given = ["the other terms"] + ["the site's own effect"] * bool(getattr(event, "frailty", None))
+    given = ["the other terms"] + ([f"the frailty of {event.frailty.column}"] if event.frailty else [])
     notes = [f"Each ratio is adjusted for {' and '.join(given)}.", *notes]
-    notes += ["The ratios are among those who can have the event."] * bool(getattr(event, "cure", None))
-    kind = "Cause-specific hazard ratios" if "cause" in numbers else "Hazard ratios"
-    return PrintedTable(
-        f"{kind}{f' for {fit.names.event}' if fit.names.event else ''}.", cells, numbers, notes
-    )
+    notes += ["The ratios are among those who can have the event."] * bool(event.cure)
+    whose = f" for {fit.names.event}" if fit.names.event else ""
+    caption = "Cause-specific hazard ratios." if event.causes else f"Hazard ratios{whose}."
+    return PrintedTable(caption, cells, numbers, notes)
 
 
 def parameter_table(fit: Record, level: float) -> PrintedTable | None:
@@ -114,7 +113,7 @@ def _ratios(fit: Record, per: Per, level: float) -> tuple[pd.DataFrame, list[str
     summary = fit.summary(level=level).set_index("parameter")
     terms = dict(_covariate_terms(event, per)) | dict(_score_terms(fit))
     averaged, rows = changing_terms(fit), []
-    for cause in getattr(event, "causes", ()) or [None]:
+    for cause in event.causes or [None]:
         for key, term in terms.items():
             name = f"hazard_ratio[{key}{'' if cause is None else f'|{cause}'}]"
             with np.errstate(over="ignore"):
@@ -128,10 +127,32 @@ def _ratios(fit: Record, per: Per, level: float) -> tuple[pd.DataFrame, list[str
     return table, [note for kind, note in _NOTES.items() if kind in kinds]
 
 
+def changing_ratios(fit: Record, per: Per, times: np.ndarray, level: float) -> pd.DataFrame:
+    """Give the course of each effect that changes, as ``panel, time, estimate, lower, upper``.
+
+    The ratios are for the table's units. A score's SD is taken at its estimate.
+    """
+    event, estimates = require_event(fit.fitted.structure, "time_varying"), fit.summary()
+    terms = dict(_covariate_terms(event, per))
+    for key, term in _score_terms(fit):
+        name = key.removesuffix(", per SD")
+        variance = estimates["estimate"][
+            estimates["parameter"] == f"eigenvalue[{name.removeprefix('score ')}]"
+        ]
+        terms[name] = replace(term, step=float(np.sqrt(variance.item())))
+    curves = fit.curve("log_hazard_ratio", times=times, level=level)
+    own = [terms[name] for name in curves["term"]]
+    causes = curves["cause"] + ": " if event.causes else ""
+    titles = causes + pd.Series([f"{each.label} ({each.unit})" for each in own])
+    with np.errstate(over="ignore"):
+        ends = np.exp(curves[_ENDS].mul([each.step for each in own], axis="index"))
+    return pd.concat([titles.rename("panel"), curves["time"], ends], axis="columns")
+
+
 def changing_terms(fit: Record) -> list[str]:
     """Give the terms whose effects change over follow-up, as they stand in ``hazard_ratio[…]``."""
     structure = fit.fitted.structure
-    if not structure.event or not (changes := getattr(structure.event, "changes", None)):
+    if not structure.event or not (changes := structure.event.changes):
         return []
     scores = [f"score {name}, per SD" for name in structure.component_names] * changes.scores
     return [structure.event.design.names[k] for k in changes.columns] + scores

@@ -119,6 +119,27 @@ def _predictors(fit: Record, event: Event) -> str:
     return f"The log hazard was linear in {' and '.join(terms)}{steady}."
 
 
+def _changes(fit: Record, event: Event) -> str:
+    if not (changes := event.changes):
+        return ""
+    terms = listed([event.design.names[k] for k in changes.columns] + ["the scores"] * changes.scores)
+    return (
+        f"The log hazard ratios of {terms} could change over follow-up, in {len(changes.shares)} steps that "
+        "follow a polynomial and are shrunk towards no change; their single values are averages over the "
+        "events. Any other effects were constant."
+    )
+
+
+def _cure(fit: Record, event: Event) -> str:
+    if not (cure := event.cure):
+        return ""
+    odds = (
+        f"log odds linear in {cure.design.formula}" if cure.design.names else "one probability for everyone"
+    )
+    tail = " The baseline was held level once 95% of the events had come." * bool(event.spline.end < 1)
+    return f"A subject could be cured, with {odds}; the hazard is that of the rest.{tail}"
+
+
 def _baseline(fit: Record, event: Event) -> str:
     axis = "log time" if event.spline.in_log_time else "time"
     if not event.spline.knots:
@@ -148,7 +169,24 @@ def _landmark(fit: Record, event: Event) -> str:
 
 OF_EVENT: Sentences[Event] = {
     "landmark": _landmark,
+    "cause": lambda fit, event: (
+        event.causes
+        and f"Each cause ({listed(list(event.causes))}) had its own hazard, with its own baseline and "
+        "effects; any event of unknown cause could be of any of them."
+    ),
     "covariates": _predictors,
+    "time_varying": _changes,
+    "frailty": lambda fit, event: (
+        event.frailty
+        and f"The {len(event.frailty.names)} levels of {event.frailty.column} each had a normal random "
+        f"effect on the log hazard (a shared frailty){', the same for every cause' * bool(event.causes)}."
+    ),
+    "impute_missing": lambda fit, event: (
+        event.imputation
+        and f"Missing values of {listed([each.name for each in event.imputation.incomplete])} were taken as "
+        "missing at random, and summed over within the likelihood, under a multinomial logistic model of "
+        "each column's levels (or binned values) given the other covariates."
+    ),
     "effects": lambda fit, event: " ".join(
         f"The log hazard had a term of our own, {effect.name}, in {design.formula}."
         for effect, design in event.effects
@@ -159,6 +197,7 @@ OF_EVENT: Sentences[Event] = {
         event.strata
         and f"Each of the {len(event.strata.names)} levels of {event.strata.column} had its own baseline."
     ),
+    "cure": _cure,
     "left": lambda fit, event: (
         "Any event known only to lie in an interval contributed that interval's probability, and censoring "
         "was taken as uninformative."

@@ -163,9 +163,12 @@ def _factors(fit: Record) -> set[str]:
     """Give the columns whose numbers the model takes as labels."""
     structure, event = fit.fitted.structure, fit.fitted.structure.event
     designs = [part.covariates.design for part in structure.trajectories if part.covariates]
-    keys = [key for each in designs + ([event.design] if event else []) for key in each.to_dict()["levels"]]
-    found = {key.removeprefix("C(").removesuffix(")") if key.startswith("C(") else key for key in keys}
-    return found | set(event.strata.columns if event and event.strata else ())
+    designs += [event.design, *([event.cure.design] if event.cure else [])] if event else []
+    names = [name for each in designs for name in each.factor_columns()]
+    names += (
+        [name for each in (event.strata, event.frailty) if each for name in each.columns] if event else []
+    )
+    return {require_column(fit.data.table, name, WHERE) for name in names}
 
 
 def _levels(column: pd.Series) -> dict[str, np.ndarray]:

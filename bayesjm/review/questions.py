@@ -156,6 +156,9 @@ class _Examiner:
         yield f"A spline in {AXES[new]}, in place of {AXES[old]}", partial(self._changed, refit, remark)
 
     def method(self) -> _Checks:
+        if self._structure.event and self._structure.event.imputation:
+            yield _skipped("Only NUTS can impute missing covariates.")
+            return
         other = "mcem" if self._fit.method == "nuts" else "nuts"
         check = f"{METHODS[other]}, in place of {METHODS[self._fit.method]}"
         if not self._structure.trajectories:
@@ -248,6 +251,11 @@ class _Examiner:
         cautions = cautions + self._new_problems(rival)
         heavy = int(((own.pareto_k > LARGEST_K) | (other.pareto_k > LARGEST_K)).sum())
         if heavy > _MOST_HEAVY * fit.data.n_subjects:
+            if self._structure.event and self._structure.event.imputation:
+                failure = (
+                    f"Importance sampling was unreliable for {count(heavy, 'subject')}. Use cross_validate."
+                )
+                return [{"answer": UNKNOWN, "finding": failure, "cautions": cautions}]
             with warnings.catch_warnings(record=True, action="always") as caught:
                 scores = np.array([self._refits.held_out_scores(each) for each in (fit, rival)])
             cautions.append(

@@ -17,10 +17,19 @@ from bayesjm.model.parameters import HAZARD
 from bayesjm.model.structure import Event, Trajectory
 from bayesjm.results.fit import Fit
 from bayesjm.results.record import Record
+from bayesjm.trial_options import SCORES
 
 FOLDS = 10
 # What fitting settles, or what earlier releases did not store.
-_NOT_OPTIONS = {"information", "start", "contrasts", "whitened_prior", "absorbed", "left_out"}
+_NOT_OPTIONS = {
+    "information",
+    "start",
+    "contrasts",
+    "whitened_prior",
+    "absorbed",
+    "left_out",
+    "shrunk_information",
+}
 _OF_TRAJECTORY = {
     "family": lambda part: part.family,
     "n_components": lambda part: part.n_components,
@@ -81,6 +90,8 @@ class Refits:
         options = {key: value for key, value in options.items() if key not in _OF_TRAJECTORY}
         options |= _trajectory_options(kept)
         options["n_components"] = options.get("n_components", {}) | dict.fromkeys(names, 0)
+        if event := self._fit.fitted.structure.event:
+            options["time_varying"] = _changing(event, scores=bool(kept))
         if self._fit.method == "raw-pca":
             options["n_basis"] = None
         if HAZARD not in held and self._fit.priors.hazard_roughness is None:
@@ -170,7 +181,17 @@ def _event_options(event: Event) -> dict[str, Any]:
         "strata": event.strata and list(event.strata.columns),
         "resolution": event.resolution,
         "effects": [effect for effect, _ in event.effects],
+        "time_varying": _changing(event, scores=True),
+        "cure": event.cure and (event.cure.design if event.cure.design.names else "1"),
+        "frailty": event.frailty and event.frailty.column,
+        "impute_missing": event.imputation is not None,
     }
+
+
+def _changing(event: Event, *, scores: bool) -> list[str] | None:
+    if not (changes := event.changes):
+        return None
+    return [event.design.names[k] for k in changes.columns] + [SCORES] * (changes.scores and scores) or None
 
 
 def _run_options(fit: Record) -> dict[str, Any]:
