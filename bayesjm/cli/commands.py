@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bayesjm
+from bayesjm.cli import process, reporter
 from bayesjm.cli.arguments import fit_options, model_options, name_options, prediction_options
 from bayesjm.cli.data_commands import data_options, run_check
 from bayesjm.errors import InputError, name_some
@@ -62,12 +63,17 @@ def fit(args: Namespace) -> int:
 
 def _fit(analysis: "ModelFile", out: Path) -> int:
     analysis = _seeded(analysis)
+    if analysis.fit_options.get("cluster"):
+        process.allow_dask()
+    if analysis.fit_options.get("cores") == 1:
+        reporter.dismiss()
     data = analysis.data()
     model = analysis.model(data)
     if analysis.is_simulated:
         say(f"No data were given, so these are SIMULATED from the model file's design, seed {analysis.seed}.")
     say(f"Fitting {model.data.n_subjects:,} subjects by {analysis.method}, seed {analysis.seed}.")
     result = analysis.fit(model)
+    finish_report = reporter.begin(result)
 
     # The fit is saved first, since it is what took the time.
     summary_path, fit_path, report_path = (out / name for name in _FIT_FILES)
@@ -76,9 +82,7 @@ def _fit(analysis: "ModelFile", out: Path) -> int:
     try:
         write_csv(summary, summary_path)
         say("Writing the report.")
-        from bayesjm.report.page import page_and_verdict
-
-        page, verdict = page_and_verdict(result)
+        page, verdict = finish_report()
         write_output(report_path, page.encode())
     except BaseException:
         say(f"The fit is saved in {fit_path}, but the files beside it may be from an earlier one.")
@@ -94,7 +98,7 @@ def _fit(analysis: "ModelFile", out: Path) -> int:
         say("\nThe fit converged, with cautions:")
     for problem in result.problems:
         say(f"  - {problem}")
-    say(f"\nThe report's verdict: {verdict.headline} {verdict.reason}")
+    say(f"\nThe report's verdict: {verdict}")
     return 0
 
 

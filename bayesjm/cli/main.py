@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bayesjm import __version__
-from bayesjm.cli import arguments, commands
+from bayesjm.cli import arguments, commands, process, reporter
 from bayesjm.cli.data_commands import add_data_arguments, add_prepare_commands
 from bayesjm.cli.paper_commands import add_paper_commands
 from bayesjm.cli.study_command import add_study_arguments
@@ -157,6 +157,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if "run" not in args:
             parser.print_help(sys.stderr)
             return 2
+        if argv is None and args.run in (commands.demo, commands.fit, commands.predict):
+            process.take_over()
+            if args.run is not commands.predict:
+                reporter.start(args.cores)
         with _plain_warnings():
             status = args.run(args)
         sys.stdout.flush()

@@ -12,7 +12,7 @@ from bayesjm.model.parameters import Parameters
 from bayesjm.model.quantities import log_hazard_ratios, trajectory_curve
 from bayesjm.model.structure import Structure
 from bayesjm.results.alignment import Relabelling
-from bayesjm.results.summary import chain_diagnostics
+from bayesjm.results.mixing import chain_diagnostics
 
 LARGEST_R_HAT, SMALLEST_ESS, LARGEST_DIVERGENT_SHARE = 1.01, 400, 0.001
 _RELABELLED_SHARE = 0.01

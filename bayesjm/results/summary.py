@@ -9,6 +9,7 @@ from scipy.special import expit, logit, ndtr, ndtri
 
 from bayesjm.errors import InputError
 from bayesjm.model.parts.block import Row
+from bayesjm.results.mixing import chain_diagnostics
 
 # For each scale: the map to it, the map back, and the derivative of the first.
 _SCALES: dict[str, tuple[Callable[..., Any], ...]] = {
@@ -24,22 +25,6 @@ def tail_probabilities(level: float) -> tuple[float, float]:
     if not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     return (1 - level) / 2, (1 + level) / 2
-
-
-def chain_diagnostics(values: np.ndarray) -> dict[str, np.ndarray]:
-    """Give ArviZ's R-hat and effective sample sizes for an array by chain, draw and anything else."""
-    from arviz_stats.base import array_stats
-
-    axes = {"chain_axis": 0, "draw_axis": 1}
-    # A single chain is compared with itself, half against half.
-    halves = (
-        values if len(values) > 1 else values[0, : values.shape[1] // 2 * 2].reshape(2, -1, *values.shape[2:])
-    )
-    return {
-        "r_hat": array_stats.rhat(halves, **axes),
-        "ess_bulk": array_stats.ess(values, method="bulk", **axes),
-        "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95), **axes),
-    }
 
 
 def posterior_summary(rows: dict[str, Row], level: float) -> pd.DataFrame:
