@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bayesjm
-from bayesjm.cli import process, reporter
+from bayesjm.cli import reporter
 from bayesjm.cli.arguments import fit_options, model_options, name_options, prediction_options
 from bayesjm.cli.data_commands import data_options, run_check
 from bayesjm.errors import InputError, name_some
@@ -63,8 +63,6 @@ def fit(args: Namespace) -> int:
 
 def _fit(analysis: "ModelFile", out: Path) -> int:
     analysis = _seeded(analysis)
-    if analysis.fit_options.get("cluster"):
-        process.allow_dask()
     if analysis.fit_options.get("cores") == 1:
         reporter.dismiss()
     data = analysis.data()

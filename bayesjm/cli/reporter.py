@@ -96,6 +96,20 @@ def _report(fit: "Fit") -> Report:
     return page, f"{verdict.headline} {verdict.reason}"
 
 
+def _warm_up() -> None:
+    """Pay, while the fit runs, for all that the libraries put off until their first use."""
+    import xarray as xr
+
+    import bayesjm.report.page  # noqa: F401
+    from bayesjm.figures.canvas import panels, whole
+    from bayesjm.figures.rendering import quick_png
+    from bayesjm.inference.jobs.threads import keep_freed_memory
+
+    keep_freed_memory()
+    xr.DataArray(["text"]).to_numpy()
+    quick_png(whole(panels(None, 1)[0]), dpi=20)
+
+
 def _serve() -> None:
     """Answer one fit on standard input with its report and warnings on standard output."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
@@ -103,11 +117,9 @@ def _serve() -> None:
     response = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that nothing printed can spoil the answer
 
-    import bayesjm.report.page  # noqa: F401
-    from bayesjm.inference.jobs.threads import keep_freed_memory
     from bayesjm.results.fit import Fit
 
-    keep_freed_memory()
+    _warm_up()
     tree = pickle.load(sys.stdin.buffer)
     with warnings.catch_warnings(record=True, action="always") as caught:
         report = _report(Fit(tree))

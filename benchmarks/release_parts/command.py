@@ -8,7 +8,7 @@ import numpy as np
 
 from release_parts.bench import METHOD, VERSIONS, Bench, Figures, compared, files, write_cohorts
 
-_MAIN = "import sys; from bayesjm.cli.main import main; sys.exit(main())"
+_MAIN = "import sys; from bayesjm.presentation.cli import main; sys.exit(main())"
 _LABELS = {"rest": "all but sampling, s", "wall": "the whole, s", "cpu": "the whole, processor s"}
 
 

@@ -1,8 +1,6 @@
-"""The report that a second process makes, and the savings of a process of bayesjm's own."""
+"""The report that a second process makes."""
 
 import os
-import subprocess
-import sys
 from contextlib import closing
 
 import pytest
@@ -37,17 +35,3 @@ def test_without_it_the_report_is_made_here(child, monkeypatch):
 def test_one_core_means_one_process():
     reporter.start(1)
     assert not reporter._waiting
-
-
-def test_dask_is_spared_until_it_is_asked_for():
-    pytest.importorskip("dask")
-    script = """
-from bayesjm.cli import process
-process.take_over()
-import io, sys, xarray
-xarray.DataTree(xarray.Dataset({"a": ("x", ["b"])})).to_netcdf(io.BytesIO(), engine="h5netcdf")
-assert "dask.base" not in sys.modules
-process.allow_dask()
-import dask
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)

@@ -92,9 +92,19 @@ class Survival:
         if quantity == "restricted_mean":
             yield from self._areas(times)
             return
-        for k, time in enumerate(times):
-            total = self.baseline.between(self.start, time, self.stratum) * self.relative
+        for k, baseline in enumerate(self._baseline_totals(times)):
+            total = baseline * self.relative
             yield k, np.exp(-total) if quantity == "survival" else -np.expm1(-total)
+
+    def _baseline_totals(self, times: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield ∫λ_0 up to each time. From 0 it is the same within a stratum, so many are found at once."""
+        if self.start.any():
+            yield from (self.baseline.between(self.start, time, self.stratum) for time in times)
+            return
+        strata, own = np.unique(self.stratum, return_inverse=True)
+        for batch in batches(len(times), len(strata) * self.baseline.hazard[..., 0].size):
+            totals = self.baseline.between(np.zeros(()), times[batch, None], strata)
+            yield from (each.take(own, axis=-1) for each in np.moveaxis(totals, -2, 0))
 
     def draw(self, rng: np.random.Generator, right: np.ndarray | float = np.inf) -> np.ndarray:
         """Draw event times in (start, right]."""

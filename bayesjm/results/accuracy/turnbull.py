@@ -91,7 +91,7 @@ def turnbull(left: ArrayLike, right: ArrayLike, entry: ArrayLike | None = None) 
 
 def _covering(low: np.ndarray, high: np.ndarray, size: int, weight: np.ndarray | None = None) -> np.ndarray:
     """Add up, at each position, the weights of the ranges [low, high) that hold it."""
-    return np.cumsum(np.bincount(low, weight, size + 1) - np.bincount(high, weight, size + 1))[:-1]
+    return (np.bincount(low, weight, size + 1) - np.bincount(high, weight, size + 1)).cumsum()[:-1]
 
 
 def _maximise(low: np.ndarray, high: np.ndarray, survivors: np.ndarray) -> np.ndarray:
@@ -101,30 +101,33 @@ def _maximise(low: np.ndarray, high: np.ndarray, survivors: np.ndarray) -> np.nd
     low, high = np.divmod(ranges, size + 1)
     exposed = survivors + _covering(low, high, size, count)
 
-    def within(jumps: np.ndarray) -> np.ndarray:
-        total = np.append(0, np.cumsum(jumps))
-        return np.maximum(total[high] - total[low], 1e-300)
+    # A bootstrap calls this hundreds of times on short arrays, so NumPy's convenient wrappers are avoided.
+    total, limit = np.zeros(size + 1), _TOLERANCE * exposed.max()
 
-    def log_likelihood(jumps: np.ndarray) -> float:
-        return float(count @ np.log(-np.expm1(-within(jumps))) - survivors @ jumps)
+    def chances(jumps: np.ndarray) -> np.ndarray:
+        jumps.cumsum(out=total[1:])
+        return -np.expm1(np.minimum(total[low] - total[high], -1e-300))
 
     jumps = np.log1p(np.maximum(_covering(low, high, size, count / (high - low)), 0) / survivors)
     for _ in range(_MOST_ITERATIONS):
-        chance = -np.expm1(-within(jumps))
+        chance = chances(jumps)
         slope = _covering(low, high, size, count / chance) - exposed
-        if np.where(jumps > 0, np.abs(slope), slope).max() <= _TOLERANCE * exposed.max():
+        if np.where(jumps > 0, np.abs(slope), slope).max() <= limit:
             return jumps
         bend = count * (1 - chance) / chance**2
         bend = (np.bincount(low, bend, size + 1) + np.bincount(high, bend, size + 1))[1:] + 1e-9
-        target = np.cumsum(jumps) - np.diff(slope, append=0) / bend
-        proposed = np.diff(np.maximum(isotonic_regression(target, weights=bend).x, 0), prepend=0)
-        current = log_likelihood(jumps)
-        for share in 0.5 ** np.arange(20):
-            trial = jumps + share * (proposed - jumps)
-            if log_likelihood(trial) >= current + 0.1 * slope @ (trial - jumps):
-                jumps = trial
+        pull = slope.copy()
+        pull[:-1] -= slope[1:]
+        proposed = np.maximum(isotonic_regression(total[1:] + pull / bend, weights=bend).x, 0)
+        proposed[1:] = proposed[1:] - proposed[:-1]
+        current = count @ np.log(chance) - survivors @ jumps
+        for halvings in range(20):
+            trial = jumps + 0.5**halvings * (proposed - jumps)
+            tried = chances(trial)
+            if count @ np.log(tried) - survivors @ trial >= current + 0.1 * slope @ (trial - jumps):
+                jumps, chance = trial, tried
                 break
-        jumps = jumps * np.maximum(_covering(low, high, size, count / -np.expm1(-within(jumps))), 0) / exposed
+        jumps = jumps * np.maximum(_covering(low, high, size, count / chance), 0) / exposed
     warnings.warn(
         "The Turnbull estimate did not settle, so it is approximate.", ConvergenceWarning, stacklevel=3
     )
