@@ -1,6 +1,7 @@
 """Run the manual's ```python blocks and the notebooks, in this process. A ```py block is a fragment."""
 
 import ast
+import inspect
 import re
 import runpy
 import textwrap
@@ -118,6 +119,13 @@ def test_fragments_are_python(page):
 def test_the_index_links_every_page():
     index = (ROOT / "docs" / "index.md").read_text("utf-8")
     assert [page.name for page in PAGES[1:] if f"]({page.name})" not in index] == ["index.md"]
+
+
+def test_every_remedy_is_an_option():
+    calls = (bjm.JointData, bjm.JointModel, bjm.JointModel.sample, bjm.Fit.predict)
+    options = {name for call in calls for name in inspect.signature(call).parameters}
+    named = set(re.findall(r"[`(](\w+)=", (ROOT / "docs" / "symptoms.md").read_text("utf-8")))
+    assert "cause" in named and not named - options
 
 
 def test_the_recipe_for_upgrading_gives_each_column_its_own_prior():
