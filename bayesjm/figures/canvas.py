@@ -33,6 +33,7 @@ BLUE, RED, GREEN, PINK, ORANGE, SKY = COLOURS = (
 )
 INK, GREY = "#222222", "#8a8a8a"
 WINDOW_TIME, EVENT_TIME = "Time in the window", "Follow-up time"
+INCIDENCE = "Probability of this cause by then"
 _WIDTH, _LONGEST_LABEL = 7.2, 48
 _STYLE: dict[Any, Any] = {
     "font.size": 9,

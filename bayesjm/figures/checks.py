@@ -12,6 +12,7 @@ from bayesjm.errors import InputError
 from bayesjm.figures.canvas import (
     BLUE,
     GREY,
+    INCIDENCE,
     INK,
     RED,
     Canvas,
@@ -45,7 +46,8 @@ def check(result: Check, *, names: Names | None = None, figure: Canvas | None = 
     Parameters
     ----------
     result : Check
-        From `Fit.check_survival`, `Fit.check_trajectories` or `Fit.check_proportional_hazards`.
+        From `Fit.check_survival`, `Fit.check_incidence`, `Fit.check_trajectories` or
+        `Fit.check_proportional_hazards`.
     names : Names, optional
         For the labels, such as ``fit.names``.
     figure : Figure or SubFigure, optional
@@ -55,7 +57,12 @@ def check(result: Check, *, names: Names | None = None, figure: Canvas | None = 
         raise InputError(
             f"plots.check needs a result such as fit.check_survival(), not a {type(result).__name__}."
         )
-    draw = {"survival": _survival, "trajectories": _trajectories, "proportional_hazards": _hazards}
+    draw = {
+        "survival": _survival,
+        "incidence": _survival,
+        "trajectories": _trajectories,
+        "proportional_hazards": _hazards,
+    }
     return whole(draw[result.kind](result, Names.of(names), figure))
 
 
@@ -66,21 +73,24 @@ def _p_text(p_value: float) -> str:
 
 
 def _survival(result: Check, names: Names, figure: Canvas | None) -> Axes:
-    axes = panels(figure, len(result.table), height=2.6)
+    axes, causes = panels(figure, len(result.table), height=2.6), "cause" in result.table
+    free = "Model-free" if causes else "Turnbull"
     for each, row in zip(axes, result.table.itertuples(), strict=True):
         curve = result.curves[result.curves["group"] == row.group]
+        curve = curve[curve["cause"] == row.cause] if causes else curve
         time, observed = curve["time"], curve["observed"]
         each.fill_between(time, curve["observed_lower"], curve["observed_upper"], color=GREY, alpha=0.2, lw=0)
         ribbon(each, curve.rename(columns={"predicted": "estimate"}), label="Model")
-        each.plot(time, observed.where(curve["determined"]), ".-", color=INK, lw=1, ms=2, label="Turnbull")
+        each.plot(time, observed.where(curve["determined"]), ".-", color=INK, lw=1, ms=2, label=free)
         if not curve["determined"].all():
-            each.plot(time, observed, ":", color=INK, lw=1, label="Turnbull, interpolated")
+            each.plot(time, observed, ":", color=INK, lw=1, label=f"{free}, interpolated")
         name = "All subjects" if row.group == "all" else plain(row.group)
+        name = f"{plain(row.cause)}\n{name}" if causes else name
         each.set(
             title=f"{name}\nn = {row.n:,}, {_p_text(row.p_value)}", xlabel=event_axis(names), ylim=(0, 1.02)
         )
         each.set_xlim(0, result.curves["time"].max())
-    axes[0].set_ylabel(survival_axis(names))
+    axes[0].set_ylabel(INCIDENCE if causes else survival_axis(names))
     legend(axes)
     return axes[0]
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from bayesjm.checking import whole_number
 from bayesjm.errors import InputError, unknown_name
 from bayesjm.figures.canvas import (
+    INCIDENCE,
     Canvas,
     baseline_rule,
     canvas,
@@ -59,9 +60,14 @@ def coefficient_function(fit: Record, *, level: float = 0.95, figure: Canvas | N
     require(fit, "coefficient_function", trajectory=True, event=True)
     axes = panels(figure, len(fit.fitted.structure.trajectories))
     for each, part in zip(axes, fit.fitted.structure.trajectories, strict=True):
-        ribbon(each, fit.curve("coefficient_function", trajectory=part.name, level=level))
+        curve = fit.curve("coefficient_function", trajectory=part.name, level=level)
+        by_cause = curve.groupby("cause", sort=False) if "cause" in curve else [("", curve)]
+        for k, (cause, own) in enumerate(by_cause):
+            ribbon(each, own, k, plain(cause))
         baseline_rule(each)
         each.set(title=titled(fit, part.name, "Coefficient function"), xlabel=window_axis(fit.names))
+    if "cause" in curve:
+        legend(axes)
     marker = fit.names.marker if len(axes) == 1 else None
     axes[0].set_ylabel("Log hazard ratio per\n" + folded(f"unit of {plain(marker or 'value')} × time"))
     return whole(axes[0])
@@ -76,7 +82,7 @@ def baseline(
     draws: int | None = None,
     figure: Canvas | None = None,
 ) -> Figure:
-    """Draw the baseline hazard and survival of each stratum, with pointwise bands.
+    """Draw the baseline hazard and survival of each stratum, or each cause's incidence, with bands.
 
     Parameters
     ----------
@@ -106,6 +112,8 @@ def baseline(
     whose = f" at {at} covariates" if "eta" in fit.idata["posterior"] else ""
     axes[0].set(title=f"Hazard{whose}", ylabel=folded(f"{rate} per unit of time{unit}"))
     axes[1].set(title=f"Survival{whose}", ylabel=survival_axis(fit.names), ylim=(0, 1.02))
+    if (event := fit.fitted.structure.event) and event.causes:
+        axes[1].set(title=f"Incidence{whose}", ylabel=INCIDENCE)
     if len(strata) > 1:
         legend(axes)
     return whole(axes[0])

@@ -153,13 +153,17 @@ def _curves(match: Match, level: float) -> dict[_Key, pd.DataFrame]:
             found[each.position, f"{whose}Eigenfunction {each.position[1] + 1}"] = signed
         if structure.event:
             curve = fit.curve("coefficient_function", trajectory=part.name, level=level)
-            found[(index, np.inf), f"{whose}Coefficient function"] = curve
+            for cause, rows in curve.groupby("cause", sort=False) if "cause" in curve else [("", curve)]:
+                found[(index, np.inf), f"{whose}Coefficient function" + f": {plain(cause)}" * bool(cause)] = (
+                    rows
+                )
     if structure.event:
+        chance = "incidence" if structure.event.causes else "survival"
         for stratum, (hazard, survival) in baseline_curves(fit, "average", level).items():
             whose = f"{plain(stratum)}\n" * bool(stratum)
             found |= {
                 (_HAZARD, f"{whose}Baseline hazard"): hazard,
-                (_SURVIVAL, f"{whose}Baseline survival"): survival,
+                (_SURVIVAL, f"{whose}Baseline {chance}"): survival,
             }
     return found
 

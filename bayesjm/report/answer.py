@@ -42,7 +42,7 @@ def findings(fit: Record) -> list[Point]:
     """Give a sentence for each predictor, or without an event for each pattern."""
     if fit.fitted.structure.event is None:
         return _patterns(fit)
-    if not (every := ratios(fit)):
+    if not (every := ratios(fit)) and "cured_share" not in fit.info:
         return [
             Point("", f"This model has no predictors. The figures show the rate of {words.event_name(fit)}.")
         ]
@@ -56,6 +56,9 @@ def findings(fit: Record) -> list[Point]:
         points.append(
             Point("", f"{said}, as with an interaction or a spline. Compare predictions for those.")
         )
+    if (share := fit.info.get("cured_share")) is not None:
+        said = f"of subjects are estimated never to have {words.event_name(fit)}. The rows cure[…] among the"
+        points.append(Point(f"About {share:.0%}", f"{said} parameters give the intervals."))
     return points
 
 

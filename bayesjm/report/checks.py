@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,12 +12,14 @@ from matplotlib.figure import Figure
 from bayesjm.errors import InputError
 from bayesjm.figures.checks import check, residuals
 from bayesjm.figures.numbers import alike
+from bayesjm.model.quantities import changing_terms
 from bayesjm.report import words
 from bayesjm.report.exhibits import Exhibit
 from bayesjm.report.tables import Row, TextTable, p_text
 from bayesjm.results.checks import remedies
 from bayesjm.results.checks.common import Check
 from bayesjm.results.checks.hazards import check_proportional_hazards
+from bayesjm.results.checks.incidence import check_incidence
 from bayesjm.results.checks.survival import check_survival
 from bayesjm.results.checks.trajectories import check_trajectories
 from bayesjm.results.record import Record
@@ -37,9 +39,9 @@ _DEPARTURES = {
     "score_skewness": "The scores of a pattern of {} are lopsided in a way that the model misses.",
 }
 _THIRDS = {
-    r"^risk ≤ [^|]+": "Lower predicted risk",
-    r"^\S+ < risk ≤ [^|]+": "Middle predicted risk",
-    r"^risk > [^|]+": "Higher predicted risk",
+    r"^risk ≤ .+": "Lower predicted risk",
+    r"^\S+ < risk ≤ .+": "Middle predicted risk",
+    r"^risk > .+": "Higher predicted risk",
 }
 
 
@@ -69,7 +71,8 @@ def run_checks(fit: Record, *, draw: bool) -> Checked:
         )
     run, structure = _Run(fit, draw), fit.fitted.structure
     steps = [run.survival, run.residuals] * bool(structure.event)
-    steps += [run.hazards] * _has_effects(fit) + [run.trajectories] * bool(structure.trajectories)
+    steps[1:1] = [run.incidence] * bool(structure.event and structure.event.causes)
+    steps += [run.hazards] * _has_constant_effects(fit) + [run.trajectories] * bool(structure.trajectories)
     for step in steps:
         try:
             step()
@@ -86,34 +89,33 @@ class _Run:
         self.sample = f" From a random sample of {self.most:,} of the {n:,} subjects." * (n > self.most)
 
     def survival(self) -> None:
-        fit, outcome = self.fit, words.event_name(self.fit)
+        question = f"Does the model predict when {words.event_name(self.fit)} came?"
+        self._timing(check_survival, "Survival", question, "Turnbull's estimate, which assumes no model")
+
+    def incidence(self) -> None:
+        question = "Does the model predict when each cause came?"
+        self._timing(check_incidence, "Incidence", question, "an estimate that assumes no model")
+
+    def _timing(self, run: Callable[..., Check], title: str, caption: str, beside: str) -> None:
+        fit, rows = self.fit, []
         # A user's column of that name would be taken in place of the predicted risk.
-        by = (
-            "risk"
-            if _has_effects(fit) and fit.data.n_subjects >= 30 and "risk" not in fit.data.table
-            else None
-        )
+        grouped = _has_effects(fit) and fit.data.n_subjects >= 30 and "risk" not in fit.data.table
         # The draws only make the figure's bands.
-        draws = _DRAWS // 2 if self.draw else 20
-        found = _named_groups(check_survival(fit, by=by, draws=draws, max_subjects=self.most, random_seed=0))
-        rows = []
+        by, draws = "risk" if grouped else None, _DRAWS // 2 if self.draw else 20
+        found = _named_groups(run(fit, by=by, draws=draws, max_subjects=self.most, random_seed=0))
         for row in found.table.itertuples():
-            name, among = (
-                ("All subjects", "") if row.group == "all" else (row.group, f" at {_lower(row.group)}")
-            )
-            meaning = f"The timing of {outcome}{among} is not as the model predicts."
-            cells = [name, f"{row.chi_square:.1f}", f"{row.df:g}"]
+            cause, whole = getattr(row, "cause", None), row.group == "all"
+            name, among = ("All subjects", "") if whole else (row.group, f" at {_lower(row.group)}")
+            meaning = f"The timing of {words.event_name(fit, cause)}{among} is not as the model predicts."
+            cells = [name + f": {cause}" * bool(cause), *_statistic(row)]
             rows.append(
-                self._row(cells, row.p_value, meaning, "survival", lambda: remedies.for_survival(fit))
+                self._row(cells, row.p_value, meaning, title.lower(), partial(remedies.for_survival, fit))
             )
-        caption = f"Does the model predict when {outcome} came?"
+        caption += f" Its curve is beside {beside}, with 95% bands." * self.draw
         caption += (
-            " Its curve is beside Turnbull's estimate, which assumes no model, with 95% bands." * self.draw
+            " Subjects are in groups, as equal as ties allow, by the risk that it gives them." * grouped
         )
-        caption += " Subjects are in groups, as equal as ties allow, by the risk that it gives them." * bool(
-            by
-        )
-        self._show("Survival", caption, found, ["Group", "χ²", "df", "p"], rows)
+        self._show(title, caption, found, ["Group", "χ²", "df", "p"], rows)
 
     def residuals(self) -> None:
         if self.draw:
@@ -127,7 +129,15 @@ class _Run:
     def hazards(self) -> None:
         fit, rows = self.fit, []
         found = check_proportional_hazards(fit, max_subjects=self.most)
-        labels = {f"score {name}": each.label for name, each in words.patterns(fit).items()}
+        event = fit.fitted.structure.event
+        assert event is not None
+        terms = {f"score {name}": each.label for name, each in words.patterns(fit).items()}
+        terms |= {name: name for name in event.design.names}
+        labels = terms | {
+            f"{term}|{cause}": f"{label} on {cause}"
+            for term, label in terms.items()
+            for cause in event.causes
+        }
         for row in found.table.itertuples():
             name = labels.get(row.term, row.term)
             meaning = (
@@ -135,11 +145,10 @@ class _Run:
                 if row.term == "all terms"
                 else f"The effect of {name} changes over the follow-up, so its ratio is only an average."
             )
-            cells, remedy = (
-                [name, f"{row.chi_square:.1f}", f"{row.df:g}"],
-                partial(remedies.for_hazards, fit, row.term),
+            remedy = partial(remedies.for_hazards, fit, row.term)
+            rows.append(
+                self._row([name, *_statistic(row)], row.p_value, meaning, "proportional hazards", remedy)
             )
-            rows.append(self._row(cells, row.p_value, meaning, "proportional hazards", remedy))
         found = replace(found, curves=found.curves.replace({"term": labels}))
         caption = "Does each effect stay the same over time, as the model takes it to?"
         caption += " An interval that misses 0 says that it changes." * self.draw
@@ -181,18 +190,27 @@ class _Run:
 
 def _named_groups(found: Check) -> Check:
     """Name the groups of predicted risk by their order, since their limits are on a log scale."""
-    groups = list(found.table["group"])
-    values = list(dict.fromkeys(each.partition("|")[0] for each in groups if each.startswith("risk = ")))
+    values = [each for each in found.table["group"].unique() if each.startswith("risk = ")]
     spellings = _THIRDS | {
-        rf"^{re.escape(each)}(?=$|\|)": f"Predicted risk, level {k} of {len(values)}"
+        f"^{re.escape(each)}$": f"Predicted risk, level {k} of {len(values)}"
         for k, each in enumerate(values, 1)
     }
     table, curves = (each.replace({"group": spellings}, regex=True) for each in (found.table, found.curves))
     return replace(found, table=table, curves=curves)
 
 
+def _statistic(row: Any) -> list[str]:
+    return [f"{row.chi_square:.1f}", f"{row.df:g}"] if np.isfinite(row.chi_square) else ["", ""]
+
+
 def _lower(text: str) -> str:
     return text[:1].lower() + text[1:]
+
+
+def _has_constant_effects(fit: Record) -> bool:
+    structure = fit.fitted.structure
+    count = structure.n_components + len(structure.event.design.names) if structure.event else 0
+    return count > len(changing_terms(structure))
 
 
 def _has_effects(fit: Record) -> bool:

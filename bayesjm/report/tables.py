@@ -29,6 +29,10 @@ _PRIORS = {
     "hazard_level": "The log baseline hazard's level",
     "hazard_rise": "The log baseline hazard's total rise",
     "hazard_roughness": "The standard deviation of its changes of slope",
+    "change_sd": "How much an effect changes over the follow-up",
+    "cure": "The log odds of never having the event, and its change for one SD of a covariate",
+    "frailty_sd": "The standard deviation of the groups' log hazard ratios",
+    "imputation": "Each coefficient in the laws of incomplete covariates",
 }
 _RUN_TABLES = {
     "components": "Choice of components",
@@ -40,6 +44,7 @@ _RUN_TABLES = {
     "screening": "The quick tests that every fit runs",
     "bootstrap": "Bootstrap resamples that failed",
 }
+_OWN_PRIORS = {"beta", "eta", "correlation", "change_sd", "cure", "frailty_sd", "imputation"}
 _PENALTIES = {
     "h_mean": "mean_roughness",
     "h_eigenfunction": "eigenfunction_roughness",
@@ -170,7 +175,7 @@ def _priors(fit: Record) -> TextTable:
     used |= {"mean_trend", "score_sd"} if structure.trajectories else set()
     used |= {"memory" for part in structure.trajectories if part.memory}
     used |= {"trajectory_effect" for part in structure.trajectories if part.covariates}
-    used |= {"beta", "eta", "correlation"} & set(fit.idata["posterior"].data_vars)
+    used |= _OWN_PRIORS & set(fit.idata["posterior"].data_vars)
     # A smoothing value that NUTS held fixed has no draws, and its prior played no part.
     used |= {prior for name, prior in _PENALTIES.items() if name in fit.idata["posterior"]}
     if structure.event:

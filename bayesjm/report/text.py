@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bayesjm.inference.mcem.uncertainty import FEWEST_REPLICATES
 from bayesjm.model.parts.inflation import has_ridge
+from bayesjm.model.quantities import changing_terms
 from bayesjm.model.structure import Event, Trajectory
 from bayesjm.report.words import count, event_name, marker
 from bayesjm.results.convergence import LARGEST_DIVERGENT_SHARE, LARGEST_R_HAT, SMALLEST_ESS
@@ -47,7 +48,7 @@ def title(fit: Record) -> str:
 
 def computation(fit: Record) -> str:
     """Give the evidence on convergence."""
-    took = f"It took {fit.seconds:,.1f} seconds, compilation aside."
+    took = f"The fit took {fit.seconds:,.1f} seconds, compilation aside."
     if fit.method == "nuts":
         table, info = fit.diagnostics(), fit.info
         r_hat, size = table["r_hat"].to_numpy().max(), table[["ess_bulk", "ess_tail"]].to_numpy().min()
@@ -145,11 +146,29 @@ def _event(event: Event, fit: Record) -> str:
     sentences.append(
         "An event known only to lie in an interval contributed the probability of that interval."
     )
+    sentences += _trial_terms(event, fit)
     if event.resolution:
         sentences.append(f"An exact time t was read as the interval (t − {event.resolution:g}, t].")
     if fit.cohort_facts.late_entry:
         sentences.append("The likelihood was conditional on no event before a subject's entry.")
     return " ".join(sentences)
+
+
+def _trial_terms(event: Event, fit: Record) -> Iterator[str]:
+    if event.causes:
+        yield f"Each cause ({', '.join(event.causes)}) had its own baseline hazard and effects."
+    if changing := changing_terms(fit.fitted.structure):
+        yield f"The effects of {', '.join(changing)} were free to change over the follow-up."
+    if event.cure:
+        columns = (
+            f", with log odds linear in {', '.join(names)}" if (names := event.cure.design.names) else ""
+        )
+        yield f"A share of subjects never had the event{columns}."
+    if event.frailty:
+        yield f"Each level of {event.frailty.column} had a normal random effect on the log hazard."
+    if event.imputation:
+        lacking = ", ".join(column.name for column in event.imputation.incomplete)
+        yield f"Missing values of {lacking} were taken as missing at random, and integrated out in the model."
 
 
 def _estimation(fit: Record) -> str:

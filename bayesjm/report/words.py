@@ -33,13 +33,23 @@ KINDS = {
         "an effect on the log odds of never having the event",
         "Some subjects are taken never to have the event; the ratios are among those who can.",
     ),
+    "change_sd": Kind(
+        "how much a log hazard ratio changes over the follow-up",
+        "An effect that may change is given as its average over the events; a figure shows its course.",
+    ),
     "frailty_sd": Kind(
         "the standard deviation of the log hazard between groups",
         "Groups have risks of their own; the ratios compare subjects of the same group.",
     ),
 }
 #: The curves that have no figure of their own: a title and a caption. Others are titled by their names.
-CURVES = {"cycle": ("The cycle", "The part of the mean that repeats, over one period.")}
+CURVES = {
+    "cycle": ("The cycle", "The part of the mean that repeats, over one period."),
+    "log_hazard_ratio": (
+        "Effects that change over time",
+        "The log hazard ratio for one unit of each term, with 95% bands. Above 0 the rate is higher.",
+    ),
+}
 _RATIO = "hazard_ratio["
 # Where an eigenfunction is below this share of its peak, its sign is not put into words.
 _FAINT = 0.2
@@ -130,6 +140,11 @@ def predictors(fit: Record) -> dict[str, Predictor]:
         f"score {name}, per SD": each._replace(label=f"{each.label}, per SD")
         for name, each in patterns(fit).items()
     } | _covariates(event)
+    for name in quantities.changing_terms(fit.fitted.structure):
+        key = name if name in event.design.names else f"{name}, per SD"
+        own = known[key]
+        unit = f"{own.unit}, on average over time".removeprefix(", ")
+        known[key] = own._replace(label=f"{own.label}, on average", unit=unit)
     found = {}
     for row in fit.summary()["parameter"]:
         if row.startswith(_RATIO):

@@ -39,7 +39,7 @@ def test_only_failed_tests_of_proportional_hazards_get_a_remedy(monkeypatch):
     (run := checks._Run(zoo_fit("gaussian"), draw=False)).hazards()
     score, passed, z, age, together = (test.remedy for test in run.checked.tests)
     assert score.startswith('time_varying="scores"') and not passed and "time_varying" in together
-    assert z.startswith('strata="z"') and "cuts age into" in age
+    assert z.startswith('time_varying="z", or strata="z"') and age == 'time_varying="age"'
 
 
 def test_the_report_names_a_remedy_beside_each_failed_check():

@@ -119,6 +119,11 @@ def check_shareable(fit: "Record") -> None:
             f"{name_some(splines)} keeps the smallest and the largest fitted value, each of which may be one "
             "person's: round or cap that column and fit again."
         )
+    if binned := _thin_bins(fit):
+        said.append(
+            f"For imputation the model keeps the means of bins of {name_some(binned)}, and some bins hold "
+            f"fewer than {FEWEST_IN_A_GROUP} subjects' values: round or cap such a column and fit again."
+        )
     if said:
         warnings.warn(" ".join(["Look before you share this.", *said]), DataWarning, stacklevel=3)
 
@@ -185,6 +190,18 @@ def _level_counts(fit: "Record", stored: dict[str, Any]) -> Iterator[tuple[str, 
             yield term, pd.Series(np.rint(data.n_subjects * np.array([1 - share, share])).astype(int))
     if (strata := event.strata) and len(strata.columns) > 1:
         yield strata.column, pd.Series(np.bincount(strata.codes(data.table, data.ids)), strata.names)
+
+
+def _thin_bins(fit: "Record") -> list[str]:
+    """Name the numeric columns whose stored values include one that stands for very few subjects."""
+    event = fit.fitted.structure.event
+    columns = event.imputation.complete + event.imputation.incomplete if event and event.imputation else ()
+    return [
+        each.name
+        for each in columns
+        if not each.is_factor
+        and round(min(each.shares) * each.cells(fit.data.table).count()) < FEWEST_IN_A_GROUP
+    ]
 
 
 def _spline_terms(stored: dict[str, Any]) -> Iterator[str]:
