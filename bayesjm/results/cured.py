@@ -38,8 +38,9 @@ def cured_share(
     waiting = float((survival.mean() - cured) / (1 - cured))
     findings: list[Finding] = [(
         IdentifiabilityWarning,
-        f"Follow-up is too short to tell a cure from a slow hazard: by time {end:g}, {waiting:.0%} of those "
-        "who are not cured would still be waiting for the event. The cured share and its coefficients, and "
+        f"Follow-up is too short to tell a cure from a slow hazard: by about time {float(f'{end:.2g}'):g}, "
+        f"{waiting:.0%} of those who are not cured would still be waiting for the event. "
+        "The cured share and its coefficients, and "
         "how an effect is split between cure and hazard, rest on the hazard's assumed tail. Report survival "
         "within the follow-up, or leave out cure.",
     )]  # fmt: skip
