@@ -219,7 +219,7 @@ def _ratio_axis(axes: Axes, which: str, values: np.ndarray, most_ticks: float) -
     canvas.log_axis(axes, which, *np.exp([low, high]))
     step = next(each for each in _RATIO_STEPS if (high - low) / np.log(each) < most_ticks)
     ticks = step ** np.arange(np.ceil(low / np.log(step)), np.floor(high / np.log(step)) + 1)
-    getattr(axes, f"set_{which}ticks")(ticks, [figures(tick, 2) for tick in ticks])
+    getattr(axes, f"set_{which}ticks")(ticks, [figures(tick) for tick in ticks])
 
 
 def _lines(axes: Axes, table: pd.DataFrame) -> None:

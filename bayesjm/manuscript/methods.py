@@ -55,6 +55,8 @@ def methods(fit: Record, *, level: float) -> str:
 def _model(fit: Record) -> Iterator[str]:
     structure, subjects = fit.fitted.structure, count(fit.cohort_facts.n_subjects, "subject")
     event = f"the time to {fit.names.event or 'the event'}"
+    if structure.event and structure.event.causes:
+        event = "the time to the first of several competing events"
     if not structure.event:
         yield f"We analysed {subjects} by functional principal component analysis, after Ye et al. [1]."
     elif not structure.trajectories:

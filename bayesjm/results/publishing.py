@@ -213,7 +213,8 @@ class Publishable(Record):
         DataFrame
             A row for each ``id`` and ``effect``, the largest first. ``shift`` is how far the estimate moves
             without the subject, in standard errors (for a ratio, on the log scale), and ``estimate, lower,
-            upper`` are what it becomes. Where ``pareto_k`` is above 0.7 the true shift may be larger.
+            upper`` are what it becomes. Where ``pareto_k`` is above 0.7 the true shift may be larger;
+            methods other than NUTS then give the infinitesimal jackknife's.
         """
         from bayesjm.review.influence import influence
 

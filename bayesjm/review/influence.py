@@ -7,14 +7,16 @@ import pandas as pd
 
 from bayesjm.errors import InputError
 from bayesjm.model.arrays import batches
-from bayesjm.results.loo.pointwise import GROUPS, compute_log_likelihood
+from bayesjm.model.layout import flatten, unflatten
+from bayesjm.results.loo.pointwise import GROUPS, compute_log_likelihood, subject_terms
 from bayesjm.results.record import Record
 from bayesjm.results.tree import SAMPLE
 from bayesjm.review.effects import Effects
 from bayesjm.review.refits import Refits
 
-#: Importance weights with a heavier tail than this understate a subject's influence.
+#: Importance weights with a heavier tail than this cannot be relied on.
 LARGEST_K = 0.7
+_PULLED_IN = 0.05
 
 
 @dataclass(frozen=True)
@@ -90,4 +92,21 @@ def left_out(fit: Record, effects: Effects) -> LeftOut:
         mean = weights @ standard
         spread = np.sqrt(np.maximum(weights @ standard**2 - mean**2, 0))
         pieces.append((pareto_k.to_numpy(), mean * sd / effects.se, spread))
-    return LeftOut(terms["subject"].to_numpy(), *map(np.concatenate, zip(*pieces, strict=True)))
+    found = LeftOut(terms["subject"].to_numpy(), *map(np.concatenate, zip(*pieces, strict=True)))
+    if fit.method != "nuts" and (heavy := found.pareto_k > LARGEST_K).any():
+        found.shift[heavy] = _first_order(fit, found.ids[heavy], standard) * sd / effects.se
+        found.spread[heavy] = 1
+    return found
+
+
+def _first_order(fit: Record, ids: np.ndarray, centred: np.ndarray) -> np.ndarray:
+    """Give the infinitesimal jackknife, −Cov(effect, ℓ_i), by subject and effect.
+
+    A normal approximation has draws that the data rule out, and one of them can take all of a subject's
+    weight. So ℓ_i is taken at draws that are pulled in towards the maximum, where it is nearly linear.
+    """
+    structure, point = fit.fitted.structure, flatten(fit.fitted.point)
+    near = point + _PULLED_IN * (flatten(fit.fitted.draws).reshape(len(centred), -1) - point)
+    data = fit.data.subset(pd.Index(fit.data.ids).get_indexer(ids))
+    terms = subject_terms(fit, data, unflatten(structure, near), ["joint"], tolerance=0, cores=1)["joint"]
+    return -terms.T @ centred / (len(centred) * _PULLED_IN)

@@ -229,7 +229,7 @@ class _Examiner:
                 "cautions": list(cautions),
             }
             row["finding"] = f"Without one subject, {row['finding']}"
-            if (alike := int((gravity == gravity[worst]).sum())) > 1 and gravity[worst]:
+            if (alike := int((gravity == gravity[worst]).sum())) > 1 and row["answer"] == "yes":
                 row["finding"] += f" {alike:,} subjects each have such an effect."
             if heavy := int((found.pareto_k > LARGEST_K).sum()):
                 row["cautions"].append(

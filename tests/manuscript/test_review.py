@@ -74,7 +74,9 @@ def test_power_scaling_agrees_with_a_conjugate_normal(model, regression, sigma):
     assert (row.answer, "The prior eta" in row.finding) == (("yes", True) if sigma < 1 else ("no", False))
 
 
-def test_influence_agrees_with_leaving_subjects_out(regression):
+@pytest.mark.parametrize("largest_k", [0.7, -np.inf], ids=["weights", "jackknife"])
+def test_influence_agrees_with_leaving_subjects_out(regression, monkeypatch, largest_k):
+    monkeypatch.setattr("bayesjm.review.influence.LARGEST_K", largest_k)
     found, before = regression.influence(), Effects.of(regression, 0.95)
     options = Refits(regression, 0).model_options
     for row in found.head(3).itertuples():
