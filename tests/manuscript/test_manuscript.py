@@ -39,7 +39,9 @@ def trial():
 def written(trial, tmp_path_factory):
     out = tmp_path_factory.mktemp("paper")
     answers = pd.DataFrame([dict.fromkeys(["question", "check", "answer", "finding", "caution"], "β | x")])
-    paper = trial.manuscript(out, per={"AGE": 10}, times=[5, 10], review=answers.assign(id="PLANTED1"))
+    paper = trial.manuscript(
+        out, per={"AGE": 10}, times=[5, 10], formats="pdf", review=answers.assign(id="PLANTED1")
+    )
     return paper, out
 
 
@@ -95,7 +97,7 @@ def test_figures_have_a_columns_width_and_draw_their_numbers(written):
     paper, out = written
     for name, each in paper.figures.items():
         box = re.search(rb"MediaBox \[ 0 0 ([\d.]+)", (out / f"figure_{name}.pdf").read_bytes())
-        assert float(box[1]) / 72 * 25.4 == pytest.approx(85) and (out / f"figure_{name}.svg").exists()
+        assert float(box[1]) / 72 * 25.4 == pytest.approx(85)
         lines = [line for axes in each.figure.axes for line in axes.lines]
         drawn = np.concatenate([np.ravel(line.get_data()) for line in lines]).astype(float)
         assert np.isin(pd.read_csv(out / f"figure_{name}.csv").estimate.round(9), drawn.round(9)).all()
@@ -205,5 +207,6 @@ def test_the_command_writes_from_a_saved_fit(tmp_path, capsys):
     shown = capsys.readouterr()
     assert "Free of relapse" in shown.out and "per 10" in shown.out and "personal data" in shown.err
     assert set(pd.read_csv(tmp_path / "paper" / "table_differences.csv").control) == {1}
+    assert 'width="240.94' in (tmp_path / "paper" / "figure_survival.svg").read_text("utf-8")  # 85 mm
     assert main(words) == 0 and "from an earlier run" in capsys.readouterr().err
     assert main([*words, "--per", "10"]) == 2
