@@ -65,7 +65,8 @@ def test_cores_do_not_change_the_numbers(kind, monkeypatch):
     fit, found = made_up_fit(kind), []
     for cores in (1, 3):
         with using_cores(cores):
-            found.append((fit.predict(times=[3], draws=50), fit.impute_event_times(draws=50, random_seed=1)))
+            times = fit.impute_event_times(draws=50, random_seed=1)
+        found.append((fit.predict(times=[3], draws=200, cores=cores), times))
     pd.testing.assert_frame_equal(found[0][0], found[1][0], check_exact=True)
     assert found[0][1].equals(found[1][1])
 

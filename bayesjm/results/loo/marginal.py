@@ -17,10 +17,10 @@ from bayesjm.data import JointData
 from bayesjm.model.arrays import batches, combine
 from bayesjm.model.event.law import EventLaw
 from bayesjm.model.event.outcomes import EventArrays
-from bayesjm.model.likelihood import score_logp, trajectory_logp
+from bayesjm.model.likelihood import residual_squares, score_logp, trajectory_logp
 from bayesjm.model.observations import Observations, observe, unit_offset
 from bayesjm.model.parameters import Parameters
-from bayesjm.model.parts.families import LOG_2PI
+from bayesjm.model.parts.families import LOG_2PI, Gaussian
 from bayesjm.model.predictor import latent_curve, offset_at_cells
 from bayesjm.model.scores.conditional import Site, Sites, information
 from bayesjm.model.scores.normal import Normal
@@ -109,7 +109,10 @@ def shortcut_logp(observations: Observations, sites: Sites, draws: Parameters) -
         + (linear * normal.mean).sum(axis=-2) / 2
     )
     for index, (curve, site) in enumerate(zip(observations.curves, sites.curves, strict=True)):
-        if site is None:
+        if curve.sums is not None:
+            squares, log_sd = residual_squares(curve.sums, draws, index)[0], draws.nuisance[index][:, :1]
+            logp += curve.constant + Gaussian.from_squares(squares, curve.sums.count, log_sd)
+        elif site is None:
             logp += trajectory_logp(curve, draws, index, zero)
         elif curve.slot is None and offset_at_cells(curve, draws.nuisance[index][0]) is None:
             mean = draws.mean[index] @ curve.design.T

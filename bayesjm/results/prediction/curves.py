@@ -47,6 +47,7 @@ def predict(
     extrapolate: bool = False,
     draws: int = 1000,
     random_seed: Seed = None,
+    cores: int | None = None,
 ) -> pd.DataFrame:
     """Predict each subject's event time, and the chance of being event-free at given times.
 
@@ -73,6 +74,8 @@ def predict(
         How many draws of the parameters and scores are averaged.
     random_seed : int or Generator, optional
         The random numbers only serve to integrate, so without a seed a fixed one is used.
+    cores : int, optional
+        Threads; by default one for each core. The result does not depend on it.
 
     Returns
     -------
@@ -103,7 +106,7 @@ def predict(
         points[:, block] = [curves.quantile(probability) for probability in (0.5, *tails)]
         bands[..., block] = _bands(curves, "survival", horizons, tails)
 
-    cohort.each_block(summarise, random_seed)
+    cohort.each_block(summarise, random_seed, cores)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start, points)
     columns = {"id": data.ids, "median": points[0], "lower": points[1], "upper": points[2]}
     named = {
@@ -131,12 +134,13 @@ def predict_survival(
     extrapolate: bool = False,
     draws: int = 1000,
     random_seed: Seed = None,
+    cores: int | None = None,
 ) -> pd.DataFrame:
     """Predict each subject's survival curve, risk or restricted mean time, with a pointwise band.
 
     Parameters
     ----------
-    trajectories, subjects, event_free_until, level, extrapolate, draws, random_seed
+    trajectories, subjects, event_free_until, level, extrapolate, draws, random_seed, cores
         As in `predict`.
     times : array_like, optional
         By default 101 even steps over the follow-up.
@@ -167,7 +171,7 @@ def predict_survival(
             else _incidence_bands(curves, horizons, tails)[which]
         )
 
-    cohort.each_block(summarise, random_seed)
+    cohort.each_block(summarise, random_seed, cores)
     warn_past_follow_up(fit, strata_of(event, data), extrapolate, horizons[:, None], start)
     return _long_table(data.ids, horizons, bands)
 
@@ -184,12 +188,13 @@ def predict_trajectory(
     level: float = 0.95,
     draws: int = 1000,
     random_seed: Seed = None,
+    cores: int | None = None,
 ) -> pd.DataFrame:
     """Give each subject's smoothed trajectory, with a pointwise band that leaves out the noise.
 
     Parameters
     ----------
-    trajectories, subjects, event_free_until, level, draws, random_seed
+    trajectories, subjects, event_free_until, level, draws, random_seed, cores
         As in `predict`. The hazard's covariates are needed only with ``event_free_until``.
     trajectory : str, optional
         Which one, if there are several. All of a subject's trajectories inform it.
@@ -243,7 +248,7 @@ def predict_trajectory(
             values = part.expected(latent, cohort.draws.nuisance[index]) if scale == "response" else latent
             bands[k, :, block] = band(values, tails)
 
-    cohort.each_block(summarise, random_seed)
+    cohort.each_block(summarise, random_seed, cores)
     return _long_table(data.ids, grid, bands)
 
 

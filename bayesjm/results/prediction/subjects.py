@@ -16,7 +16,7 @@ from bayesjm.data.records import Outcomes
 from bayesjm.data.tables.combining import Trajectories
 from bayesjm.errors import InputError, name_some, unknown_name
 from bayesjm.files.reading import Source
-from bayesjm.inference.jobs.threads import in_threads, pieces
+from bayesjm.inference.jobs.threads import in_threads, pieces, using_cores
 from bayesjm.limits import check_limit
 from bayesjm.model.observations import Observations, check_window, event_arrays, observe, predictors
 from bayesjm.model.parameters import Parameters
@@ -153,10 +153,13 @@ class Subjects:
         blocks, draw = self._blocks(seed, common)
         return ((block, draw(block)) for block in blocks)
 
-    def each_block(self, function: Callable[[slice, np.ndarray], None], seed: Seed) -> None:
+    def each_block(
+        self, function: Callable[[slice, np.ndarray], None], seed: Seed, cores: int | None
+    ) -> None:
         """Call ``function`` with each block and its common `scores`, in threads and in any order."""
         blocks, draw = self._blocks(seed, True)
-        in_threads(lambda block: function(block, draw(block)), blocks)
+        with using_cores(cores):
+            in_threads(lambda block: function(block, draw(block)), blocks)
 
     def _blocks(self, seed: Seed, common: bool) -> tuple[list[slice], Callable[[slice], np.ndarray]]:
         structure, data, count = self.structure, self.data, len(self.draws.eigenvalue)
