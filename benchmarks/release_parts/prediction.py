@@ -25,16 +25,16 @@ def save_fits() -> Figures:
     return {}
 
 
-def predict(size: int, repeats: int) -> Figures:
-    """Time each design's new subjects, whose files have been read."""
+def predict(cases: list[tuple[str, int, int]]) -> Figures:
+    """Time new subjects whose files have been read; each case is a design, a size and its repeats."""
     import bayesjm as bjm
 
     figures = {}
-    for design in _DESIGNS:
+    for design, size, repeats in cases:
         fit, new = bjm.load(f"{design}.nc"), bjm.JointData(*files(design, 2, size))
         fit.predict(new.subset([0]), draws=10)
-        took = best_time(partial(fit.predict, new, times=[4, 10, 20]), repeats if "gaussian" in design else 1)
-        figures |= {f"{design} {clock}": seconds for clock, seconds in took.items()}
+        took = best_time(partial(fit.predict, new, times=[4, 10, 20]), repeats)
+        figures |= {f"{design} {size} {clock}": seconds for clock, seconds in took.items()}
     return figures
 
 
@@ -55,23 +55,17 @@ def draw_scores(seed: int) -> Figures:
 
 def report(bench: Bench) -> list[str]:
     """Measure both."""
-    size = 20 if bench.quick else 1000
-    cohorts = [(design, 1, None) for design in (*_DESIGNS, _MCEM)] + [
-        (design, 2, size) for design in _DESIGNS
-    ]
-    bench.task("today", write_cohorts, cohorts)
+    cases = [(_DESIGNS[0], 1000, 3), (_DESIGNS[0], 10_000, 1), (_DESIGNS[1], 1000, 1)]
+    cases = [(design, 20, 1) for design in _DESIGNS] if bench.quick else cases
+    fitted = [(design, 1, None) for design in (*_DESIGNS, _MCEM)]
+    bench.task("today", write_cohorts, fitted + [(design, 2, size) for design, size, _ in cases])
     bench.task("release", save_fits)
-    found, rows = bench.in_turns(lambda version, _: bench.task(version, predict, size, 3)), []
-    for design in _DESIGNS:
-        labels = {
-            f"{design} wall": f"`predict`, {size:,} subjects, s",
-            f"{design} cpu": "the same, processor s",
-        }
-        rows += compared(design, found, labels)
-    rows += compared(
-        _MCEM, bench.in_turns(lambda version, seed: bench.task(version, draw_scores, seed)), _LABELS
-    )
+    found, rows = bench.in_turns(lambda version, _: bench.task(version, predict, cases)), []
+    for design, size, _ in cases:
+        labels = {"wall": f"`predict`, {size:,} subjects, s", "cpu": "the same, processor s"}
+        rows += compared(design, found, {f"{design} {size} {key}": each for key, each in labels.items()})
+    found = bench.in_turns(lambda version, seed: bench.task(version, draw_scores, seed))
     return [
-        bench.table(rows),
+        bench.table(rows + compared(_MCEM, found, _LABELS)),
         f"{METHOD} Predictions average 1,000 draws, at three times and three quantiles.",
     ]
