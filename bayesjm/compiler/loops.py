@@ -28,6 +28,30 @@ class Slot:
 type Length = int | Slot
 type Index = Sequence[Scalar | int]
 
+# A long loop of elements that cost this much takes so many vectors at a time, and so many elements.
+_SLOW, _ABREAST, _STRIDE = 20, 4, 16
+# Up to this many positions along axes of known length are written out.
+_FEW = 6
+
+
+def is_long(length: Length) -> bool:
+    """Tell whether a length grows with the data."""
+    return isinstance(length, Slot) and length.long
+
+
+def few_positions(shape: Sequence[Length], axes: Sequence[int]) -> list[dict[int, Any]]:
+    """List every position along as many of these axes as are short enough to be written out."""
+    positions: list[dict[int, Any]] = [{}]
+    for axis in reversed(axes):
+        if isinstance(length := shape[axis], int) and 0 < length * len(positions) <= _FEW:
+            positions = [at | {axis: k} for k in range(length) for at in positions]
+    return positions
+
+
+def moved(index: Index, changes: dict[int, Any]) -> Index:
+    """Give an index with other positions along some axes."""
+    return [changes.get(axis, position) for axis, position in enumerate(index)]
+
 
 class Body:
     """One function being written; its last argument is the frame."""
@@ -83,20 +107,52 @@ class Body:
                 index[axis] = 0 if shape[axis] == 1 else stack.enter_context(self.loop(shape[axis]))
             yield
 
+    def sweep(self, array: "Lazy", axes: Sequence[int], index: list[Any], write: Callable[[], None]) -> None:
+        """Do as `loops` does around ``write``, in the way that suits the array's cost.
+
+        Each step of an exponential waits for the last, so several vectors of them are taken together.
+        """
+        length = array.shape[axes[-1]] if axes else 1
+        with self.loops(array.shape, axes[:-1], index):
+            if length == 1:
+                write()
+                return
+            begin, slow = self.zero, array.cost >= _SLOW
+            if slow and is_long(length):
+                begin = self.get(length).arithmetic("and_", -_STRIDE)
+                with self.loop(begin, advice=("interleave.count", _ABREAST)) as index[axes[-1]]:
+                    write()
+            # Vector code for a short, cheap loop would only lengthen the wait.
+            advice = None if slow or is_long(length) or len(array.shape) > 1 else ("vectorize.width", 1)
+            with self.loop(length, begin=begin, advice=advice) as index[axes[-1]]:
+                write()
+
     @contextmanager
-    def loop(self, length: Length, step: int = 1) -> Iterator[Scalar]:
-        """Count from 0 to just below ``length``."""
+    def loop(
+        self,
+        length: Length | Scalar,
+        step: int = 1,
+        *,
+        begin: Scalar | int = 0,
+        advice: tuple[str, int] | None = None,
+    ) -> Iterator[Scalar]:
+        """Count from ``begin`` to just below ``length``; ``advice`` is for LLVM's vectoriser."""
         builder, end, before = self.builder, self.get(length).value, self.builder.block
         test, inside, after = (self.function.append_basic_block() for _ in range(3))
         builder.branch(test)
         builder.position_at_end(test)
         counter = builder.phi(INTEGER)
-        counter.add_incoming(INTEGER(0), before)
+        counter.add_incoming(self.get(begin).value, before)
         builder.cbranch(builder.icmp_signed("<", counter, end), inside, after)
         builder.position_at_end(inside)
         yield self.zero.like(counter)
         counter.add_incoming(builder.add(counter, INTEGER(step), flags=("nsw",)), builder.block)
-        builder.branch(test)
+        back, module = builder.branch(test), self.function.module
+        if advice:
+            # LLVM knows a loop's notes by their first entry, which must be the notes themselves.
+            notes = ir.MDValue(module, [], name=str(len(module.metadata)))
+            notes.operands = notes, module.add_metadata([f"llvm.loop.{advice[0]}", ir.IntType(32)(advice[1])])
+            back.set_metadata("llvm.loop", notes)
         builder.position_at_end(after)
 
 
@@ -116,6 +172,8 @@ class Lazy:
         For each axis, how many of the arrays that it reads are contiguous along it, less those strided.
     additions : tuple of callable
         If it is zero but for a few parts, the nests that add those.
+    place : callable or None
+        If it lies in memory in C order, gives the slot of its address.
     """
 
     shape: tuple[Length, ...]
@@ -123,13 +181,14 @@ class Lazy:
     cost: int
     votes: tuple[int, ...]
     additions: tuple["Nest", ...] = ()
+    place: Callable[[], Slot] | None = None
 
     def order(self) -> list[int]:
         """Order the axes for looping: the one best to vectorise over comes last."""
 
         def merit(axis: int) -> tuple[bool, bool, int, int]:
             length = self.shape[axis]
-            return length != 1, isinstance(length, Slot) and length.long, self.votes[axis], axis
+            return length != 1, is_long(length), self.votes[axis], axis
 
         axes = list(range(len(self.shape)))
         best = max(axes, key=merit, default=None)
@@ -190,7 +249,9 @@ class Program:
             return body.zero.like(value if kind in (FLOAT, INTEGER) else body.builder.sext(value, INTEGER))
 
         last = [axis for axis in order if shape[axis] != 1][-1:]
-        return Lazy(shape, read, 0, tuple(1 if axis in last else -1 for axis in range(len(shape))))
+        votes = tuple(1 if axis in last else -1 for axis in range(len(shape)))
+        plain = kind == FLOAT and list(order) == sorted(order)
+        return Lazy(shape, read, 0, votes, place=where if plain else None)
 
     def buffer(self, shape: tuple[Length, ...], order: Sequence[int], nest: Nest) -> Lazy:
         """Describe the array that ``nest`` fills. It is computed only if something reads it."""
@@ -224,20 +285,32 @@ class Program:
         self.run.builder.ret_void()
 
 
-def copying(array: Lazy, target: Callable[[Body, Index], Index] | None = None, *, add: bool = False) -> Nest:
-    """Give the nest that writes, or adds, each element at its own index or at ``target``."""
+def copying(
+    array: Lazy,
+    target: Callable[[Body, Index], Index] | None = None,
+    *,
+    add: bool = False,
+    scattered: bool = False,
+) -> Nest:
+    """Give the nest that writes, or adds, each element at its own index or at ``target``.
+
+    Neighbours that are ``scattered`` often land on one place and wait for each other, so rows take turns.
+    """
 
     def nest(body: Body, address: Callable[[Index], Any]) -> None:
         index: list[Any] = [0] * len(array.shape)
-        with body.loops(array.shape, array.order(), index):
-            value, place = (
-                array.read(body, index).as_float(),
-                address(target(body, index) if target else index),
-            )
-            if add:
-                body.add_to(place, value)
-            else:
-                body.builder.store(value.value, place)
+        order = array.order()
+        rows = few_positions(array.shape, order[:-1] if scattered and add else [])
+
+        def write() -> None:
+            for at in (moved(index, row) for row in rows):
+                value, place = array.read(body, at).as_float(), address(target(body, at) if target else at)
+                if add:
+                    body.add_to(place, value)
+                else:
+                    body.builder.store(value.value, place)
+
+        body.sweep(array, [axis for axis in order if axis not in rows[0]], index, write)
 
     return nest
 

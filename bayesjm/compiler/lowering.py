@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import singledispatch
+from functools import cache, singledispatch
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, Second
 from pytensor.tensor import basic, blockwise, elemwise, math, subtensor
 from pytensor.tensor.basic import get_underlying_scalar_constant_value
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from bayesjm.compiler.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn
+from bayesjm.compiler.loops import Body, Index, Lazy, Length, Program, Slot, copying, in_turn, is_long
 from bayesjm.compiler.merging import merged
 from bayesjm.compiler.scalars import FLOAT, INTEGER, OPERATIONS, Scalar, maximum, minimum
 from bayesjm.compiler.sums import summed
@@ -144,7 +144,9 @@ def _broadcast(program: Program, array: Lazy, lengths: Sequence[Length]) -> Lazy
     for source, length in zip(sources, lengths, strict=True):
         if source is not None:
             program.same([array.shape[source], length])
-    repeated = any(source is None and length != 1 for source, length in zip(sources, lengths, strict=True))
+    added = [length for source, length in zip(sources, lengths, strict=True) if source is None]
+    # Rows of a known number are taken together, and then share a cheap element.
+    repeated = any(length != 1 and (isinstance(length, Slot) or array.cost > _CHEAP) for length in added)
     return _view(_settled(program, array) if repeated else array, lengths, sources)
 
 
@@ -206,7 +208,7 @@ def _elementwise(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> 
 def _gathered(program: Program, arrays: list[Lazy]) -> Lazy:
     """Add arrays that are mostly zero in one buffer, as the gradients of an array's parts are."""
     shape, additions = arrays[0].shape, sum((each.additions for each in arrays), ())
-    zeros = replace(arrays[0], read=lambda body, index: body.get(0.0))
+    zeros = replace(arrays[0], read=lambda body, index: body.get(0.0), place=None)
     return replace(
         program.buffer(shape, zeros.order(), in_turn(copying(zeros), *additions)), additions=additions
     )
@@ -216,6 +218,17 @@ def _gathered(program: Program, arrays: list[Lazy]) -> Lazy:
 def _shuffle(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     sources = [None if axis == "x" else axis for axis in op.new_order]
     return _view(inputs[0], [1 if axis is None else inputs[0].shape[axis] for axis in sources], sources)
+
+
+@_lower.register(Reshape)
+def _flatten(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
+    if op.ndim != 1:
+        raise NotImplementedError("No native code for reshaping, other than to a vector.")
+    array, size = inputs[0], program.plan.get(1)
+    for length in array.shape:
+        size *= program.plan.get(length)
+    where = array.place or cache(lambda: program.emit(array.shape, range(len(array.shape)), copying(array)))
+    return program.stored((program.length(size, long=True),), [0], where)
 
 
 @_lower.register(elemwise.CAReduce)
@@ -285,7 +298,7 @@ def _join(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     for part in inputs:
         nests.append(copying(part, _shifted(axis, program.length(end))))
         end += program.plan.get(part.shape[axis])
-    long = any(isinstance(length := part.shape[axis], Slot) and length.long for part in inputs)
+    long = any(is_long(part.shape[axis]) for part in inputs)
     lengths = [
         program.length(end, long=long) if k == axis else program.same([part.shape[k] for part in inputs])
         for k in range(len(inputs[0].shape))
@@ -361,7 +374,7 @@ def _resolve_slice(program: Program, entry: slice, indices: list[Lazy], length: 
         else minimum(maximum(plan.get(_wrapped(program, indices[end], length)), 0), plan.get(length))
         for end, default in ((entry.start, 0), (entry.stop, length))
     )
-    return program.length(start), program.length(maximum(stop - start, 0))
+    return program.length(start), program.length(maximum(stop - start, 0), long=is_long(length))
 
 
 @_lower.register(subtensor.Subtensor | subtensor.AdvancedSubtensor)
@@ -380,9 +393,8 @@ def _update(op: Any, node: Apply, program: Program, inputs: list[Lazy]) -> Lazy:
     whole, selection = inputs[0], _Selection(program, inputs[0], op.idx_list, inputs[2:])
     # A scatter does not vectorise, so what it scatters is computed beforehand.
     change = _settled(program, inputs[1]) if selection.gathers else inputs[1]
-    update = copying(
-        _broadcast(program, change, selection.shape), selection.source, add=not op.set_instead_of_inc
-    )
+    change, scattered = _broadcast(program, change, selection.shape), selection.gathers > 0
+    update = copying(change, selection.source, add=not op.set_instead_of_inc, scattered=scattered)
     result = program.buffer(whole.shape, whole.order(), in_turn(copying(whole), update))
     zero = get_underlying_scalar_constant_value(node.inputs[0], raise_not_constant=False) == 0
     return replace(result, additions=(update,)) if zero and not op.set_instead_of_inc else result

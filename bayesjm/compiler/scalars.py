@@ -7,10 +7,11 @@ written out here without branches. They are accurate to a few units in the last 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partialmethod, reduce
+from functools import cache, partialmethod, reduce
 from typing import Any
 
 from llvmlite import ir
+from numpy.polynomial import Chebyshev, Polynomial
 
 FLOAT, INTEGER = ir.DoubleType(), ir.IntType(64)
 
@@ -132,18 +133,27 @@ def _polynomial(x: Scalar, coefficients: Sequence[float]) -> Scalar:
     return terms[0]
 
 
+@cache
+def _economised(series: tuple[float, ...], low: float, high: float, n_terms: int) -> list[float]:
+    """Shorten a power series, by spreading its error evenly over the range in which it is used."""
+    even = Polynomial(series).convert(domain=[low, high], kind=Chebyshev).truncate(n_terms)
+    return list(even.convert(kind=Polynomial).coef)
+
+
 def _exp_parts(x: Scalar) -> tuple[Scalar, Scalar]:
     """Give eˣ, and eˣ − 1 as it would be if |x| < log(2) / 2."""
     x = minimum(maximum(x.as_float(), -746.0), 710.0)
     rounded = x * math.log2(math.e) + _ROUNDER
     count = rounded - _ROUNDER
     rest = x - count * _LN2_HIGH - count * _LN2_LOW
-    small = rest + rest * rest * _polynomial(rest, [1 / math.factorial(k) for k in range(2, 14)])
+    series = _economised(tuple(1 / math.factorial(k) for k in range(2, 18)), -0.347, 0.347, 10)
+    small = rest + rest * rest * _polynomial(rest, series)
     # The power of two comes in two halves, so that overflow and underflow happen as they should.
-    power = rounded.reinterpreted() - x.like(_ROUNDER).reinterpreted()
-    half = power.arithmetic("ashr", 1)
-    first, second = ((each + 1023).arithmetic("shl", 52).reinterpreted() for each in (half, power - half))
-    return (small + 1.0) * first * second, small
+    # Both exponents' biases are added first, since AVX2 cannot shift a signed integer.
+    power = rounded.reinterpreted() - x.like(_ROUNDER - 2046).reinterpreted()
+    half = power.arithmetic("lshr", 1)
+    first, second = (each.arithmetic("shl", 52).reinterpreted() for each in (half, power - half))
+    return (small * first + first) * second, small
 
 
 def exp(x: Scalar) -> Scalar:
@@ -157,9 +167,10 @@ def expm1(x: Scalar) -> Scalar:
     return (abs(x) < 0.34).choose(small, whole - 1.0)
 
 
-def _log_ratio(s: Scalar, n_terms: int) -> Scalar:
-    """Give log((1 + s) / (1 − s)) by its series."""
-    return s * _polynomial(s * s, [2 / (2 * k + 1) for k in range(n_terms)])
+def _log_ratio(s: Scalar, largest: float, n_terms: int) -> Scalar:
+    """Give log((1 + s) / (1 − s)) by its series, for |s| up to ``largest``."""
+    series = _economised(tuple(2 / (2 * k + 3) for k in range(20)), 0, largest**2, n_terms)
+    return s * _polynomial(s * s, [2, *series])
 
 
 def log(x: Scalar) -> Scalar:
@@ -167,10 +178,10 @@ def log(x: Scalar) -> Scalar:
     x = x.as_float()
     tiny = x < 2.0**-1000
     bits = tiny.choose(x * 2.0**100, x).reinterpreted()
-    power = (bits - x.like(math.sqrt(0.5)).reinterpreted()).arithmetic("ashr", 52)
+    power = (bits - x.like(math.sqrt(0.5)).reinterpreted() + (1023 << 52)).arithmetic("lshr", 52) - 1023
     mantissa = (bits - power.arithmetic("shl", 52)).reinterpreted()
     count = (power + x.like(_ROUNDER).reinterpreted()).reinterpreted() - _ROUNDER - tiny.choose(100.0, 0.0)
-    value = count * _LN2_HIGH + (_log_ratio((mantissa - 1.0) / (mantissa + 1.0), 11) + count * _LN2_LOW)
+    value = count * _LN2_HIGH + (_log_ratio((mantissa - 1.0) / (mantissa + 1.0), 0.172, 7) + count * _LN2_LOW)
     return (x > 0.0).choose((x < math.inf).choose(value, x), x.compare("==", 0.0).choose(-math.inf, math.nan))
 
 
@@ -182,7 +193,7 @@ def log1p(x: Scalar) -> Scalar:
 
 def softplus(x: Scalar, small: Scalar) -> Scalar:
     """Give log(1 + eˣ), from x and exp(−|x|)."""
-    return maximum(x, 0.0) + _log_ratio(small / (small + 2.0), 16)
+    return maximum(x, 0.0) + _log_ratio(small / (small + 2.0), 1 / 3, 10)
 
 
 def sigmoid(x: Scalar, small: Scalar) -> Scalar:
@@ -233,6 +244,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Scalar], int]] = {
     "Abs": (Scalar.__abs__, 1),
     "Sign": (lambda x: (x > 0).choose(1.0, (x < 0).choose(-1.0, x)), 1),
     "TrueDiv": (Scalar.__truediv__, 4),
+    "IntDiv": (lambda a, b: (a / b).intrinsic("floor"), 4),
     "Reciprocal": (lambda x: 1.0 / x, 4),
     "Sqrt": (lambda x: x.intrinsic("sqrt"), 8),
     # With these flags LLVM turns a whole-number power into multiplications.

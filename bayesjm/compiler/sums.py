@@ -11,7 +11,7 @@ from itertools import product
 from math import prod
 from typing import Any
 
-from bayesjm.compiler.loops import Body, Index, Lazy, Length, Program
+from bayesjm.compiler.loops import Body, Index, Lazy, Program, few_positions, is_long, moved
 from bayesjm.compiler.scalars import FLOAT, Scalar, minimum
 
 # Rows taken at a time, unless an element costs so much that copies of its code would only delay compiling.
@@ -50,57 +50,64 @@ def _in_registers(
     body: Body, array: Lazy, outer: list[int], over: list[int], address: Callable[[Index], Any]
 ) -> None:
     """Write a sum along the innermost axis, for several of the result's elements at a time."""
-    registers = [body.builder.alloca(FLOAT) for _ in range(_ROWS)]
+    registers = [body.builder.alloca(FLOAT) for _ in range(2 * _ROWS)]
     index: list[Any] = [0] * len(array.shape)
     with _in_groups(body, array, outer, index) as rows:
-        for register in registers:
-            body.builder.store(FLOAT(0), register)
-        with body.loops(array.shape, over, index):
+
+        def write() -> None:
             for register, (row, _) in zip(registers, rows, strict=False):
-                body.add_to(register, array.read(body, _at(index, row)))
+                body.add_to(register, array.read(body, moved(index, row)))
+
+        for register in registers[: len(rows)]:
+            body.builder.store(FLOAT(0), register)
+        body.sweep(array, over, index, write)
         for register, (row, _) in zip(registers, rows, strict=False):
-            body.builder.store(body.builder.load(register), address(_at(index, row)))
+            body.builder.store(body.builder.load(register), address(moved(index, row)))
 
 
 def _by_rows(
     body: Body, array: Lazy, outer: list[int], over: list[int], address: Callable[[Index], Any]
 ) -> None:
-    """Write a sum across the innermost axis, which adds several rows at a time to a row of the result."""
+    """Write a sum across the innermost axis, which adds several rows at a time to rows of the result."""
     index: list[Any] = [0] * len(array.shape)
-    with body.loops(array.shape, outer[:-1], index):
+    together = is_long(array.shape[outer[-1]]) and array.cost <= _COSTLY
+    results = few_positions(array.shape, outer[:-1] if together else [])
+    with body.loops(array.shape, [axis for axis in outer[:-1] if axis not in results[0]], index):
         with body.loops(array.shape, outer[-1:], index):
-            body.builder.store(FLOAT(0), address(index))
-        with _in_groups(body, array, over, index) as rows, body.loops(array.shape, outer[-1:], index):
-            terms = [new.choose(array.read(body, _at(index, row)), 0.0) for row, new in rows]
-            body.add_to(address(index), reduce(Scalar.__add__, terms))
+            for result in results:
+                body.builder.store(FLOAT(0), address(moved(index, result)))
+        with _in_groups(body, array, over, index) as rows:
+
+            def write() -> None:
+                places = [moved(index, result) for result in results]
+                terms = [
+                    [new.choose(array.read(body, moved(at, row)), 0.0) for row, new in rows] for at in places
+                ]
+                for at, each in zip(places, terms, strict=True):
+                    body.add_to(address(at), reduce(Scalar.__add__, each))
+
+            body.sweep(array, outer[-1:], index, write)
 
 
 @contextmanager
 def _in_groups(
     body: Body, array: Lazy, axes: list[int], index: list[Any]
 ) -> Iterator[list[tuple[dict[int, Any], Scalar]]]:
-    """Loop over ``axes``, taking several positions of one of them at a time.
+    """Loop over ``axes``, taking several positions at a time.
 
     Each position comes with a flag, which is 0 where a short last group repeats the final one.
     """
-    yes = body.get(1)
-    candidates = [axis for axis in axes if array.shape[axis] != 1 and array.cost <= _COSTLY]
-    few = [axis for axis in candidates if isinstance(n := array.shape[axis], int) and 0 < n <= _ROWS]
-    chosen = (few or candidates)[-1:]
-    with body.loops(array.shape, [axis for axis in axes if axis not in chosen], index):
+    yes, candidates = body.get(1), axes if array.cost <= _COSTLY else []
+    known = few_positions(array.shape, candidates)
+    count = min(_ROWS, 2 * _ROWS // len(known))
+    worthwhile = len(known) == 1 or (count > 1 and is_long(array.shape[array.order()[-1]]))
+    chosen = [axis for axis in candidates if axis not in known[0] and worthwhile][-1:]
+    with body.loops(array.shape, [axis for axis in axes if axis not in (*chosen, *known[0])], index):
         if not chosen:
-            yield [({}, yes)]
+            yield [(at, yes) for at in known]
             return
-        axis = chosen[0]
-        length: Length = array.shape[axis]
-        if isinstance(length, int) and few:
-            yield [({axis: k}, yes) for k in range(length)]
-            return
-        with body.loop(length, _ROWS) as first:
+        length = array.shape[chosen[0]]
+        with body.loop(length, count) as first:
             end = body.get(length)
-            later = [({axis: minimum(first + k, end - 1)}, first + k < end) for k in range(1, _ROWS)]
-            yield [({axis: first}, yes), *later]
-
-
-def _at(index: Index, changes: dict[int, Any]) -> Index:
-    return [changes.get(axis, position) for axis, position in enumerate(index)]
+            group = [(first, yes), *((minimum(first + k, end - 1), first + k < end) for k in range(1, count))]
+            yield [(at | {chosen[0]: position}, new) for position, new in group for at in known]

@@ -5,6 +5,7 @@ Every term is a log density for each subject. Scores have shape (..., p, subject
 
 from bayesjm.model.arrays import Array, combine, namespace
 from bayesjm.model.event.law import EventLaw
+from bayesjm.model.factored import FactoredSums
 from bayesjm.model.observations import CurveArrays, Observations, Sums
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.parts.families import LOG_2PI, Gaussian
@@ -26,6 +27,8 @@ def value_logp(curve: CurveArrays, latent: Array, nuisance: Array) -> Array:
 def residual_squares(sums: Sums, parameters: Parameters, index: int) -> tuple[Array, Array, Array]:
     """Give c, b and A such that a subject's squared residuals add up to c − 2 b'ξ + ξ'Aξ."""
     mean, loadings = parameters.mean[index], parameters.loadings(index)
+    if isinstance(sums, FactoredSums):
+        return sums.residual_squares(mean, loadings)
     both = namespace(mean).concatenate([mean[..., None, :], loadings.mT], axis=-2)
     cross = both @ sums.cross
     if sums.pattern is None:

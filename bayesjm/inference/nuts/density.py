@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesjm.compiler.fallback import PyTensorCall, evaluator
 from bayesjm.model.graph.problem import Problem
+from bayesjm.model.graph.shortcuts import condensed
 from bayesjm.model.layout import split
 from bayesjm.model.parts.score_law import SCORES
 
@@ -42,12 +43,14 @@ class Density:
     def __init__(
         self, problem: Problem, announce: Callable[[], Any] = lambda: None, added: "Additions | None" = None
     ) -> None:
+        self._problem, problem = problem, condensed(problem)
+
         def graph(linked: list[str]) -> Any:
             from bayesjm.model.graph.vector import vector_density
 
             return vector_density(problem, linked)
 
-        self._problem, self._starts, kind = problem, problem.start, problem.kind()
+        self._starts, kind = problem.start, problem.kind()
         self.call, self.added = (
             evaluator(kind, partial(graph, []), announce),
             added if added and added.has_terms else None,

@@ -7,7 +7,6 @@ import numpy as np
 
 from bayesjm.model.arrays import Array, map_arrays, named_arrays
 from bayesjm.model.layout import Layout
-from bayesjm.model.likelihood import subject_terms
 from bayesjm.model.observations import Observations, has_long_axis, with_rule
 from bayesjm.model.parameters import Parameters, Weights
 from bayesjm.model.parts.block import Block, Coordinates, Start, Terms, Values, add_terms
@@ -72,9 +71,9 @@ class Problem:
             add_terms(terms, own)
         return values, terms
 
-    def terms(self, values: Values) -> Terms:
-        """Give the likelihood's and the prior's terms at symbolic values."""
-        terms = subject_terms(self.observations, values.parameters, values.get(SCORES))
+    def prior_terms(self, values: Values) -> Terms:
+        """Give the prior's terms at symbolic values."""
+        terms: Terms = {}
         for block in self.blocks:
             add_terms(terms, block.penalty(values))
             if not isinstance(self.coordinates[block.name], Held):
@@ -91,11 +90,18 @@ class Problem:
     @staticmethod
     def grows_with_subjects(name: str, rank: int) -> bool:
         """Tell whether the last axis of one of `arrays` does."""
-        return name.startswith(("observations", f"coordinates_{SCORES}_")) and has_long_axis(name, rank)
+        of_data = name.startswith(("observations", f"coordinates_{SCORES}_"))
+        return of_data and has_long_axis(name, rank) and not name.endswith(("sums_gram", "_average"))
+
+    @staticmethod
+    def known_lengths(name: str, array: np.ndarray) -> tuple[int | None, ...]:
+        """Give the lengths of one of `arrays` that its compiled code may count on."""
+        known = array.shape[: min(2, array.ndim - 1)] if name.endswith("spans_parts") else ()
+        return (*known, *[None] * (array.ndim - len(known)))
 
     def kind(self) -> str:
         """Describe the graph; problems of one kind differ in their arrays alone, and share compiled code."""
         position = {id(array): k for k, array in enumerate(self.arrays().values())}
-        shape = map_arrays(lambda _, array: (position[id(array)], array.ndim, array.dtype.str), self)
+        shape = map_arrays(lambda name, a: (position[id(a)], self.known_lengths(name, a), a.dtype.str), self)
         priors = [v.to_dict() for block in self.blocks for v in vars(block).values() if isinstance(v, Prior)]
         return repr((shape, priors, self.structure.code_keys()))

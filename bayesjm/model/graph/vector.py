@@ -1,6 +1,7 @@
 """The log density and its gradient as functions of one vector, for compiling."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import pytensor.tensor as pt
@@ -10,6 +11,7 @@ from pytensor.graph.replace import clone_replace
 from bayesjm.compiler.merging import merged
 from bayesjm.model.arrays import map_arrays
 from bayesjm.model.graph.problem import Problem
+from bayesjm.model.graph.shortcuts import likelihood_terms
 from bayesjm.model.layout import split
 from bayesjm.model.parts.block import add_terms, log_density
 from bayesjm.model.parts.score_law import SCORES
@@ -22,15 +24,22 @@ def vector_density(problem: Problem, linked: Sequence[str] = ()) -> tuple[list[A
     names. It takes the terms' slope in each value too, and gives the values and the terms' gradient.
     """
     data = {
-        id(a): pt.tensor(name, dtype=a.dtype, shape=(None,) * a.ndim) for name, a in problem.arrays().items()
+        id(a): pt.tensor(name, dtype=a.dtype, shape=problem.known_lengths(name, a))
+        for name, a in problem.arrays().items()
     }
     symbolic: Problem = map_arrays(lambda _, array: data[id(array)], problem)
     free = {name: start.type(name) for name, start in symbolic.start.items()}
     values, terms = symbolic.place(free)
     outer = {name: pt.tensor(dtype="float64", shape=(None,) * values[name].ndim) for name in linked}
-    add_terms(terms, symbolic.terms(values))
-    (logp,) = merged([log_density({name: values[name] * slope for name, slope in outer.items()} or terms)])
-    slopes = dict(zip(free, grad(logp, list(free.values()), disconnected_inputs="ignore"), strict=True))
+    if linked:
+        terms, known = {name: values[name] * slope for name, slope in outer.items()}, {}
+    else:
+        likelihood, known = likelihood_terms(symbolic.observations, values)
+        add_terms(terms, symbolic.prior_terms(values) | likelihood)
+    logp, *pairs = merged([log_density(terms), *chain(*known.items())])
+    known = dict(zip(pairs[::2], pairs[1::2], strict=True))
+    each = grad(logp, list(free.values()), known_grads=known, disconnected_inputs="ignore")
+    slopes = dict(zip(free, each, strict=True))
 
     x, centre, mixing = pt.vector("x"), pt.vector("centre"), pt.matrix("mixing")
     starts = {name: start for name, start in symbolic.start.items() if name != SCORES}

@@ -14,6 +14,7 @@ from bayesjm.model.priors import Prior, Priors
 from bayesjm.model.scores import shape
 from bayesjm.model.scores.conditional import Site, Sites, conditional
 from bayesjm.model.scores.normal import Normal
+from bayesjm.model.scores.summed import summed_sites
 from bayesjm.model.structure import Structure
 
 #: The name of the scores, of shape (p, subjects), among values and coordinates. All else is in blocks.
@@ -180,11 +181,12 @@ class WhitenedScores(Coordinates):
     def around(cls, start: Start, reads: tuple[str, ...]) -> "WhitenedScores":
         """Fit them at the pilot."""
         event, shape = start.observations.event, (start.structure.n_components, start.observations.n_subjects)
+        observations, sites = summed_sites(start.observations, start.sites, start.parameters)
         return cls(
             start=np.zeros(shape),
             reads=reads,
-            observations=start.observations,
-            sites=start.sites,
+            observations=observations,
+            sites=sites,
             stretch=Stretch.around(start) if event else None,
             censored=event and 1 - event.exact,
         )
