@@ -8,9 +8,9 @@ from typing import Any
 from llvmlite import binding, ir
 from pytensor.graph import Variable
 
-from bayesjm.compiler.loops import Body, Lazy, Program, Slot, copying
+from bayesjm.compiler.loops import Lazy, Program, copying
 from bayesjm.compiler.lowering import lower
-from bayesjm.compiler.runtime import FIRST_INPUT, target_machine
+from bayesjm.compiler.runtime import target_machine
 from bayesjm.compiler.scalars import FLOAT, INTEGER
 
 _KINDS = {"float64": FLOAT, "int64": INTEGER, "int32": ir.IntType(32)}
@@ -44,10 +44,8 @@ def compile_graph(
     finally:
         sys.setrecursionlimit(limit)
     program.finish()
-    if len(outputs) == 2:
-        _sampler_entries(program, value=Slot(results[0][0]), gradient=Slot(results[1][0]))
     kinds = [[variable.dtype, variable.ndim] for variable in inputs]
-    return _object_code(program.module), {"n_slots": program.n_slots, "inputs": kinds, "outputs": results}
+    return object_code(program.module), {"n_slots": program.n_slots, "inputs": kinds, "outputs": results}
 
 
 def _output(program: Program, array: Lazy) -> list[int]:
@@ -59,33 +57,8 @@ def _output(program: Program, array: Lazy) -> list[int]:
     return [slot.position for slot in slots]
 
 
-def _sampler_entries(program: Program, *, value: Slot, gradient: Slot) -> None:
-    """Add the two C functions that nutpie calls: the log density with its gradient, and a copy."""
-    module, doubles = program.module, FLOAT.as_pointer()
-
-    def entry(name: str, arguments: list[ir.Type]) -> tuple[Body, Any]:
-        body = Body(module, name, arguments, INTEGER)
-        return body, body.function.args[:-1]
-
-    def copy(body: Body, source: Any, target: Any, count: Any) -> Any:
-        function = module.declare_intrinsic("llvm.memcpy", [doubles, doubles, INTEGER])
-        body.builder.call(function, [target, source, body.builder.mul(count, INTEGER(8)), ir.IntType(1)(0)])
-
-    body, (size, point, slope, logp) = entry("density", [INTEGER, doubles, doubles, doubles])
-    body.put(FIRST_INPUT, body.zero.like(body.builder.ptrtoint(point, INTEGER)))
-    body.builder.call(program.run.function, [body.frame])
-    copy(body, body.pointer(gradient), slope, size)
-    copy(body, body.pointer(value), logp, INTEGER(1))
-    # nutpie reads status 3 as a divergence.
-    finite = abs(body.zero.like(body.builder.load(logp))) < float("inf")
-    body.builder.ret(finite.choose(0, 3).value)
-
-    body, (_, kept, point, record) = entry("record", [INTEGER, INTEGER, doubles, doubles])
-    copy(body, point, record, kept)
-    body.builder.ret(INTEGER(0))
-
-
-def _object_code(module: ir.Module) -> bytes:
+def object_code(module: ir.Module) -> bytes:
+    """Optimise a module, and compile it."""
     machine = target_machine()
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     parsed = binding.parse_assembly(str(module))

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesjm.compiler.store import kept
+from bayesjm.compiler.store import Entry, kept
 
 #: The frame's first slots: the workspace's address, the bytes it needs, and whether shapes clash.
 #: Each input's address and lengths follow.
@@ -74,7 +74,7 @@ class Call:
         self._inputs: list[np.ndarray | None] = [None] * len(self._types)
         self._outputs: list[np.ndarray] = []
 
-    def bind(self, arrays: Sequence[np.ndarray]) -> None:
+    def point_at(self, arrays: Sequence[np.ndarray]) -> None:
         """Point the frame at these inputs, whose types must be those that were compiled for."""
         for k, (given, held) in enumerate(zip(arrays, self._inputs, strict=True)):
             # Most inputs are data, which stay bound from one call to the next.
@@ -87,6 +87,10 @@ class Call:
         self.compiled.plan(self.frame.ctypes.data)
         if self.frame[MISMATCH]:
             raise ValueError("The shapes of these arrays do not fit together.")
+
+    def bind(self, arrays: Sequence[np.ndarray]) -> None:
+        """Choose the inputs, and find room to work on them."""
+        self.point_at(arrays)
         if self._workspace.nbytes < self.frame[WORKSPACE_BYTES] + 64:
             self._workspace = np.empty(self.frame[WORKSPACE_BYTES] // 8 + 8)
             self.frame[WORKSPACE] = -(-self._workspace.ctypes.data // 64) * 64
@@ -116,8 +120,6 @@ def double_precision() -> Any:
 
 def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = lambda: None) -> Compiled:
     """Give the code for the graph that ``kind`` describes, compiling it unless it is cached."""
-    if kind in _loaded:
-        return _loaded[kind]
 
     def build() -> tuple[bytes, dict[str, Any]]:
         announce()
@@ -126,8 +128,14 @@ def compiled(kind: str, make_graph: GraphMaker, announce: Callable[[], Any] = la
         with double_precision():
             return compile_graph(*make_graph())
 
-    with not_running():
-        _loaded[kind] = Compiled(*kept(f"{_processor()}{kind}", ".code", build))
+    return loaded(kind, build)
+
+
+def loaded(kind: str, build: Callable[[], Entry], suffix: str = ".code") -> Compiled:
+    """Give the code that ``kind`` describes, building it unless it is cached."""
+    if kind not in _loaded:
+        with not_running():
+            _loaded[kind] = Compiled(*kept(f"{_processor()}{kind}", suffix, build))
     return _loaded[kind]
 
 

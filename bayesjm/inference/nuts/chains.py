@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
+from itertools import count
 from threading import Event
 from typing import Any
 
 import numpy as np
 
 from bayesjm.compiler.fallback import say_once
-from bayesjm.compiler.runtime import Call
+from bayesjm.compiler.shares import Shares
 from bayesjm.inference.nuts.density import Density
 from bayesjm.inference.nuts.nutpie_private import ChainTask, DirectChain
 
@@ -44,6 +45,8 @@ class Run:
         One transition in this many is kept as a draw.
     kept : int
         How many leading coordinates of each draw are recorded.
+    watch : callable or None
+        Is shown each whole draw in passing, after the chain's density, its number and the draw's.
     """
 
     tune: int
@@ -52,6 +55,7 @@ class Run:
     target_accept: float
     max_treedepth: int
     kept: int
+    watch: Callable[[Density, int, int, np.ndarray], None] | None = None
 
 
 class _PublicChain:
@@ -61,11 +65,17 @@ class _PublicChain:
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
 
-        start, kept, seed, settings, report = task
+        start, kept, seed, settings, report, watch = task
+
+        def record(x: np.ndarray) -> dict[str, np.ndarray]:
+            if watch:
+                watch(x)
+            return {"x": x[:kept].copy()}
+
         model = from_pyfunc(
             len(start),
             lambda: density,
-            lambda *seeds: lambda x: {"x": x[:kept].copy()},
+            lambda *seeds: record,
             [np.dtype(float)],
             [(kept,)],
             ["x"],
@@ -130,17 +140,26 @@ def run_chains(
             sampler.cancel()
             return {}
 
-        own = density.for_thread()
-        task = ChainTask(np.ascontiguousarray(starts[chain]), run.kept, int(seeds[chain]), settings, report)
-        if isinstance(own.call, Call) and not own.added:
-            try:
-                return finish(DirectChain(own.call, task))
-            except (ImportError, AttributeError, LookupError, TypeError, ValueError) as error:
-                failures.append(error)
-        return finish(_PublicChain(own, task))
+        def watch(x: np.ndarray) -> None:
+            draw, rest = divmod(next(transitions), run.thin)
+            if run.watch and draw >= 0 and rest == run.thin - 1:
+                run.watch(own, chain, draw, x)
+
+        own, transitions = density.for_thread(), count(-run.tune)
+        start = np.ascontiguousarray(starts[chain])
+        task = ChainTask(start, run.kept, int(seeds[chain]), settings, report, watch if run.watch else None)
+        with own.call.threads(cores // at_once) if isinstance(own.call, Shares) else nullcontext():
+            if isinstance(own.call, Shares) and not own.added:
+                try:
+                    return finish(DirectChain(own.call, task))
+                except (ImportError, AttributeError, LookupError, TypeError, ValueError) as error:
+                    failures.append(error)
+                    transitions = count(-run.tune)
+            return finish(_PublicChain(own, task))
 
     # Added terms are called from Python, where threads would only wait for each other.
-    with ThreadPoolExecutor(1 if density.added else cores) as pool:
+    at_once = 1 if density.added else min(cores, len(starts))
+    with ThreadPoolExecutor(at_once) as pool:
         try:
             each = list(pool.map(one, range(len(starts))))
         finally:

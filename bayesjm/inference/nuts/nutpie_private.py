@@ -1,7 +1,9 @@
 """Every use of nutpie's private interface, which lets it call machine code with no Python in between."""
 
+import ctypes
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
@@ -10,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow
 
-from bayesjm.compiler.runtime import Call
+from bayesjm.compiler.shares import Shares
 
 # Another release could call the machine code with other arguments, which no error would reveal.
 _KNOWN_RELEASE = "0.16."
@@ -37,25 +39,47 @@ def _library() -> Any:
 
 
 class ChainTask(NamedTuple):
-    """Where a chain starts, how many leading coordinates it records, and nutpie's arguments."""
+    """Where a chain starts, how many leading coordinates it records, and nutpie's arguments.
+
+    ``watch`` is shown the whole point after each transition, those of the warm-up included.
+    """
 
     start: np.ndarray
     kept: int
     seed: int
     settings: dict[str, Any]
     report: Callable[[Any], None]
+    watch: Callable[[np.ndarray], None] | None
+
+
+def _recording(watch: Callable[[np.ndarray], None]) -> Any:
+    """Give the C function by which nutpie records a point."""
+    size, doubles = ctypes.c_size_t, ctypes.POINTER(ctypes.c_double)
+
+    def record(length: int, kept: int, point: Any, target: Any, _: Any) -> int:
+        try:
+            ctypes.memmove(target, point, 8 * kept)
+            watch(np.ctypeslib.as_array(point, (length,)))
+        except Exception:  # it cannot pass through nutpie, which raises an error of its own on this status
+            traceback.print_exc()
+            return -1
+        return 0
+
+    return ctypes.CFUNCTYPE(ctypes.c_int64, size, size, doubles, doubles, ctypes.c_void_p)(record)
 
 
 class DirectChain:
     """One running chain."""
 
-    def __init__(self, call: Call, task: ChainTask) -> None:
-        start, kept, seed, settings, report = task
+    def __init__(self, call: Shares, task: ChainTask) -> None:
+        start, kept, seed, settings, report, watch = task
         library, sizes = _library(), {"coordinate": kept}
         code, frame = call.compiled, call.frame.ctypes.data
+        self._record = watch and _recording(watch)
+        record = ctypes.cast(self._record, ctypes.c_void_p).value if self._record else code.address("record")
         model = library.PyMcModel(
             library.LogpFunc(code.address("density"), frame, call),
-            library.ExpandFunc(len(start), kept, code.address("record"), frame, call),
+            library.ExpandFunc(len(start), kept, record, frame, (call, self._record)),
             library.PyVariable.new_variables(["x"], ["float64"], [(kept,)], sizes, {"x": ("coordinate",)}),
             len(start),
             sizes,

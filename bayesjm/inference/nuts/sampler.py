@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from bayesjm.inference.jobs.progress import bar, compiling
 from bayesjm.inference.nuts.chains import Run, run_chains
 from bayesjm.inference.nuts.density import ADDED, Density
 from bayesjm.inference.nuts.mass_matrix import learned_mixing, pilot_mixing
+from bayesjm.inference.nuts.skew_fit import fitted_skew
 from bayesjm.model.graph.problem import Problem
+from bayesjm.model.graph.skew import Skew
 from bayesjm.model.layout import Layout
 from bayesjm.model.parts.score_law import SCORES
 
@@ -44,6 +47,7 @@ class Nuts:
         self._density.precondition(
             self._density.start[: self._density.head], pilot_mixing(self._density, self._rng)
         )
+        _fit_skew(self._density)
         self._starts = self._rng.normal(size=(chains, len(self._density.start)))
         if added:
             self._starts = _with_density(self._density, self._starts, added.names)
@@ -55,7 +59,7 @@ class Nuts:
         """Warm up, then keep one in ``thin`` draws, and the scores of one in ``score_step`` of those."""
         began, density, size = time.perf_counter(), self._density, self._starts.shape[1]
         kept = size if score_step or (self._added and SCORES in self._added.reads) else density.head
-        explore = Run(tune // 4, tune // 3, 1, min(target_accept, 0.8), min(max_treedepth, 7), size)
+        explore = Run(tune // 4, tune // 3, 1, min(target_accept, 0.8), min(max_treedepth, 7), density.head)
         final = Run(tune - explore.tune - explore.draws, draws, thin, target_accept, max_treedepth, kept)
         with bar("Sampling", len(self._starts) * (tune + draws * thin), self._shown) as progress:
             self._explore(explore, progress.update)
@@ -79,13 +83,20 @@ class Nuts:
 
     def _explore(self, run: Run, advance: Callable[[int], Any]) -> None:
         density, head = self._density, self._density.head
-        x, _ = run_chains(density, self._starts, run, self._seeds(), self._cores, advance)
-        pooled = x.reshape(-1, x.shape[-1])
-        gradients = np.array([density(point)[1][:head] for point in pooled])
-        centre, mixing = pooled[:, :head].mean(axis=0), learned_mixing(pooled[:, :head], gradients)
-        self._starts = x[:, -1].copy()
-        self._starts[:, :head] = np.linalg.solve(mixing, (self._starts[:, :head] - centre).T).T
+        gradients, last = np.empty((len(self._starts), run.draws, head)), self._starts.copy()
+
+        def watch(own: Density, chain: int, draw: int, x: np.ndarray) -> None:
+            gradients[chain, draw], last[chain] = own(x)[1][:head], x
+
+        x, _ = run_chains(density, self._starts, replace(run, watch=watch), self._seeds(), self._cores, advance)
+        pooled = x.reshape(-1, head)
+        centre, mixing = pooled.mean(axis=0), learned_mixing(pooled, gradients.reshape(-1, head))
+        last[:, :head] = np.linalg.solve(mixing, (last[:, :head] - centre).T).T
         density.precondition(density.centre + density.mixing @ centre, density.mixing @ mixing)
+        whitened = density.skew.place(density.scores_in(last))[0]
+        _fit_skew(density)
+        density.scores_in(last)[:] = density.skew.locate(whitened)
+        self._starts = last
 
     def _estimate(self, x: np.ndarray, stats: dict[str, np.ndarray], thin: int, score_step: int) -> Estimate:
         problem, added, free = self._problem, self._added, self._density.name(x)
@@ -130,6 +141,18 @@ class Nuts:
                 SCORES
             ]
         return scores
+
+
+def _fit_skew(density: Density) -> None:
+    """Fit the scores' map with the parameters at their centre."""
+
+    def slope(skew: Skew, scores: np.ndarray) -> np.ndarray:
+        if skew is not density.skew:
+            density.precondition(density.centre, density.mixing, skew)
+        return density.scores_in(density(np.append(np.zeros(density.head), scores))[1])
+
+    if len(density.start) > density.head:
+        density.precondition(density.centre, density.mixing, fitted_skew(density.skew, slope))
 
 
 def _with_density(density: Density, starts: np.ndarray, names: list[str]) -> np.ndarray:
