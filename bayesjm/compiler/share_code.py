@@ -38,7 +38,9 @@ class _Function(Body):
 def driver_code() -> bytes:
     """Give object code for ``work``, ``density`` and ``record``."""
     module = ir.Module()
-    _density(_Function(module, "density", [INTEGER] * 4, INTEGER), _work(_Function(module, "work", [INTEGER])))
+    _density(
+        _Function(module, "density", [INTEGER] * 4, INTEGER), _work(_Function(module, "work", [INTEGER]))
+    )
     body = _Function(module, "record", [INTEGER] * 4, INTEGER)
     _, kept, point, record = body.arguments()
     body.copy(point, record, kept)
@@ -51,7 +53,9 @@ def _work(body: _Function) -> ir.Function:
     (room,), builder, head = body.arguments(), body.builder, body[shares.HEAD]
     table = body.zero.like(builder.ptrtoint(body.frame, INTEGER))
     with body.loop(body[shares.COUNT]):
-        share = body.zero.like(builder.atomic_rmw("add", body.at(table, shares.NEXT, INTEGER), INTEGER(1), "seq_cst"))
+        share = body.zero.like(
+            builder.atomic_rmw("add", body.at(table, shares.NEXT, INTEGER), INTEGER(1), "seq_cst")
+        )
         with builder.if_then(builder.icmp_signed(">=", share.value, body[shares.COUNT].value)):
             builder.ret_void()
         frame, first, length = (body.load(table, share * 3 + shares.SHARES + k) for k in range(3))
@@ -60,7 +64,10 @@ def _work(body: _Function) -> ir.Function:
             builder.store(room.value, body.at(frame, WORKSPACE, INTEGER))
             body.call(body[shares.PLAN], frame)
         body.call(body[shares.RUN], frame)
-        result, gradient = body[shares.RESULTS] + share * (head + 1) * 8, body.load(frame, body[shares.GRADIENT])
+        result, gradient = (
+            body[shares.RESULTS] + share * (head + 1) * 8,
+            body.load(frame, body[shares.GRADIENT]),
+        )
         body.copy(body.load(frame, body[shares.VALUE]), result, body.get(1))
         body.copy(gradient, result + 8, head)
         with body.loop(body[shares.ROWS]) as row:
@@ -80,7 +87,9 @@ def _density(body: _Function, work: ir.Function) -> None:
     builder.call(work, [body[shares.ROOM].value, body.frame])
     total, width = body[shares.RESULTS], body[shares.HEAD] + 1
     with body.loop(body[shares.COUNT], begin=1) as share, body.loop(width) as k:
-        builder.store((body.load(total, k, FLOAT) + body.load(total, share * width + k, FLOAT)).value, body.at(total, k))
+        builder.store(
+            (body.load(total, k, FLOAT) + body.load(total, share * width + k, FLOAT)).value, body.at(total, k)
+        )
     body.copy(total, logp, body.get(1))
     body.copy(total + 8, slope, width - 1)
     # nutpie reads status 3 as a divergence.

@@ -82,7 +82,7 @@ class Shares:
 
         callback = ctypes.CFUNCTYPE(None)(together)
         with ThreadPoolExecutor(len(rooms)) as pool:
-            self.frame[HELPERS] = ctypes.cast(callback, ctypes.c_void_p).value
+            self.frame[HELPERS] = ctypes.cast(callback, ctypes.c_void_p).value or 0
             try:
                 yield
             finally:

@@ -99,7 +99,13 @@ class Density:
         """Change the meaning of the first ``head`` coordinates, and with a ``skew`` that of the rest."""
         self.centre, self.mixing, self.skew = centre, mixing, skew or self.skew
         inputs = [
-            [self._point, centre, mixing, *(a[..., run.start : run.stop] for a in vars(self.skew).values()), *data]
+            [
+                self._point,
+                centre,
+                mixing,
+                *(a[..., run.start : run.stop] for a in vars(self.skew).values()),
+                *data,
+            ]
             for run, data in self._data.items()
         ]
         if isinstance(self.call, Shares):

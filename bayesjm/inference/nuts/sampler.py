@@ -58,9 +58,18 @@ class Nuts:
     ) -> Estimate:
         """Warm up, then keep one in ``thin`` draws, and the scores of one in ``score_step`` of those."""
         began, density, size = time.perf_counter(), self._density, self._starts.shape[1]
-        kept = size if score_step or (self._added and SCORES in self._added.reads) else density.head
+        every = score_step == 1 or (self._added and SCORES in self._added.reads)
+        kept = size if every or (score_step and self._sampler == "pymc") else density.head
         explore = Run(tune // 4, tune // 3, 1, min(target_accept, 0.8), min(max_treedepth, 7), density.head)
         final = Run(tune - explore.tune - explore.draws, draws, thin, target_accept, max_treedepth, kept)
+        few = np.empty((len(self._starts), -(-draws // score_step) if score_step else 0, size))
+
+        def watch(own: Density, chain: int, draw: int, x: np.ndarray) -> None:
+            if draw % score_step == 0:
+                few[chain, draw // score_step] = x
+
+        if score_step and kept < size:
+            final = replace(final, watch=watch)
         with bar("Sampling", len(self._starts) * (tune + draws * thin), self._shown) as progress:
             self._explore(explore, progress.update)
             if self._sampler == "pymc":
@@ -76,7 +85,9 @@ class Nuts:
                     density, self._starts, final, self._seeds(), self._cores, progress.update
                 )
         self._seconds += time.perf_counter() - began
-        return self._estimate(x, stats, thin, score_step)
+        return self._estimate(
+            x, x[:, ::score_step] if score_step and kept == size else few, stats, thin, score_step
+        )
 
     def _seeds(self) -> np.ndarray:
         return self._rng.integers(2**31, size=len(self._starts))
@@ -88,7 +99,9 @@ class Nuts:
         def watch(own: Density, chain: int, draw: int, x: np.ndarray) -> None:
             gradients[chain, draw], last[chain] = own(x)[1][:head], x
 
-        x, _ = run_chains(density, self._starts, replace(run, watch=watch), self._seeds(), self._cores, advance)
+        x, _ = run_chains(
+            density, self._starts, replace(run, watch=watch), self._seeds(), self._cores, advance
+        )
         pooled = x.reshape(-1, head)
         centre, mixing = pooled.mean(axis=0), learned_mixing(pooled, gradients.reshape(-1, head))
         last[:, :head] = np.linalg.solve(mixing, (last[:, :head] - centre).T).T
@@ -98,12 +111,14 @@ class Nuts:
         density.scores_in(last)[:] = density.skew.locate(whitened)
         self._starts = last
 
-    def _estimate(self, x: np.ndarray, stats: dict[str, np.ndarray], thin: int, score_step: int) -> Estimate:
-        problem, added, free = self._problem, self._added, self._density.name(x)
-        values = problem.place({name: each for name, each in free.items() if name != SCORES})[0]
-        scores = self._scores(free, score_step) if SCORES in free and score_step else None
+    def _estimate(
+        self, x: np.ndarray, with_scores: np.ndarray, stats: dict[str, np.ndarray], thin: int, score_step: int
+    ) -> Estimate:
+        problem, added, free = self._problem, self._added, self._density.name(x[..., : self._density.head])
+        values = problem.place(free)[0]
+        scores = self._scores(with_scores) if problem.structure.trajectories and score_step else None
         if added and SCORES in added.reads:
-            values[SCORES] = self._scores(free, 1)
+            values[SCORES] = self._scores(x)
         info = {
             "n_divergent": int(stats["diverging"].sum()),
             "n_transitions": stats["diverging"].size,
@@ -130,16 +145,13 @@ class Nuts:
             estimate.info |= {"added": added.names} | ({"added_to_density": True} if added.has_terms else {})
         return estimate
 
-    def _scores(self, free: dict[str, np.ndarray], step: int) -> np.ndarray:
-        """Give the scores of one draw in ``step``, working on a few at a time."""
-        thinned = {name: values[:, ::step] for name, values in free.items()}
-        scores = np.empty(thinned[SCORES].shape)
+    def _scores(self, x: np.ndarray) -> np.ndarray:
+        """Give the scores of these draws, working on a few at a time."""
+        scores = np.empty(self._density.scores_in(x).shape)
         batch = max(1, 2**14 // scores.shape[-1])
         for chain, begin in np.ndindex(len(scores), -(-scores.shape[1] // batch)):
             own = chain, slice(begin * batch, (begin + 1) * batch)
-            scores[own] = self._problem.place({name: values[own] for name, values in thinned.items()})[0][
-                SCORES
-            ]
+            scores[own] = self._problem.place(self._density.name(x[own]))[0][SCORES]
         return scores
 
 

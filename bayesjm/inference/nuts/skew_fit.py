@@ -5,6 +5,7 @@ Stein's lemma, its moments under a standard normal law are the log density's ave
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -18,7 +19,7 @@ def fitted_skew(skew: Skew, slope: Callable[[Skew, np.ndarray], np.ndarray]) -> 
     """Improve on a map; ``slope`` gives the gradient in the scores' coordinates under any, at a point."""
     best, least = skew, np.full(skew.shift.shape[-1], np.inf)
     for remaining in reversed(range(_ROUNDS + 1)):
-        first, second, third, misfit = _moments(lambda point, skew=skew: slope(skew, point), *skew.shift.shape)
+        first, second, third, misfit = _moments(partial(slope, skew), *skew.shift.shape)
         # A subject keeps the best map so far, so none is left worse off than at the start.
         better = misfit < least
         each = zip(vars(skew).values(), vars(best).values(), strict=True)
@@ -36,7 +37,9 @@ def _moments(slope: Callable[[np.ndarray], np.ndarray], size: int, n: int) -> tu
     # This rule is exact up to the fifth degree.
     rule = [(np.zeros(size), 1 + size * (size - 7) / 18)]
     rule += [(sign * unit, (4 - size) / 18) for unit in units for sign in (1, -1)]
-    rule += [(i * a + j * b, 1 / 36) for a, b in combinations(units, 2) for i, j in product((1, -1), repeat=2)]
+    rule += [
+        (i * a + j * b, 1 / 36) for a, b in combinations(units, 2) for i, j in product((1, -1), repeat=2)
+    ]
     first, second, third, misfit = (np.zeros((*[size] * rank, n)) for rank in (1, 2, 3, 0))
     with np.errstate(all="ignore"):  # a misfit that is not finite is never the best
         for node, weight in rule:
@@ -46,7 +49,12 @@ def _moments(slope: Callable[[np.ndarray], np.ndarray], size: int, n: int) -> tu
             third += np.multiply.outer(weight * (np.outer(node, node) - np.eye(size)), excess)
             misfit += abs(weight) * (excess**2).sum(axis=0)
         third = (third + third.swapaxes(0, 2) + third.swapaxes(1, 2)) / 3
-        return first, (second + second.swapaxes(0, 1)) / 2, third, np.where(np.isfinite(misfit), misfit, 1e300)
+        return (
+            first,
+            (second + second.swapaxes(0, 1)) / 2,
+            third,
+            np.where(np.isfinite(misfit), misfit, 1e300),
+        )
 
 
 def _stepped(skew: Skew, first: np.ndarray, second: np.ndarray, third: np.ndarray) -> Skew:

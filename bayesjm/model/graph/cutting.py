@@ -49,7 +49,9 @@ class _Cutter:
         if len(self._kept) == self._n:
             return problem
         scores = {name: self(each) for name, each in problem.coordinates.items() if name == SCORES}
-        return replace(problem, observations=self(problem.observations), coordinates=problem.coordinates | scores)
+        return replace(
+            problem, observations=self(problem.observations), coordinates=problem.coordinates | scores
+        )
 
     def __call__(self, tree: Any) -> Any:
         if id(tree) not in self._done:

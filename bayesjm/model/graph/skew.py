@@ -17,7 +17,7 @@ MEAN_CURVATURE = 0.387
 class Skew:
     """Gives whitened scores as ``shift`` + ``axes`` h(u), where h bends each entry of u along a hyperbola.
 
-    The slope of h goes from 1 − ``bend`` on the left to 1 + ``bend`` on the right. Subjects are the last axis.
+    The slope of h goes from 1 − ``bend`` on the left to 1 + ``bend`` on the right.
     """
 
     shift: Array

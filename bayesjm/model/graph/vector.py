@@ -47,8 +47,9 @@ def vector_density(problem: Problem, linked: Sequence[str] = ()) -> tuple[list[A
         values[SCORES], jacobian = symbolic.coordinates[SCORES].place(whitened, values)
         logp += log_density(jacobian) + pt.log(pt.mul(*(slopes[k] for k in range(size)), 1.0)).sum()
     outer = {name: pt.tensor(dtype="float64", shape=(None,) * values[name].ndim) for name in linked}
+    known: dict[Any, Any] = {}
     if linked:
-        logp, known = log_density({name: values[name] * slope for name, slope in outer.items()}), {}
+        logp = log_density({name: values[name] * slope for name, slope in outer.items()})
     else:
         likelihood, known = likelihood_terms(symbolic.observations, values)
         logp += log_density(likelihood)
