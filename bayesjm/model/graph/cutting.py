@@ -10,24 +10,27 @@ from typing import Any
 
 import numpy as np
 
+from bayesjm.model.event.outcomes import Integrals
 from bayesjm.model.graph.problem import Problem
 from bayesjm.model.observations import CurveArrays, Rule, Sums
 from bayesjm.model.parts.score_law import SCORES
 from bayesjm.model.splines.hazard import Spans
 
-#: A share has between this many subjects and twice as many, unless the parameters alone are costly.
-SUBJECTS = 1024
+_SUBJECTS = 1024
 
 
 class _CoupledError(Exception):
     """Something refers to subjects by their positions, which a share would not have."""
 
 
+def fewest_subjects(problem: Problem, n_parameters: int) -> int:
+    """Give the size of a share that is worth repeating the parameters' work for, as each one must."""
+    return max(_SUBJECTS * (8 if problem.observations.rule else 1), n_parameters**2 // 8)
+
+
 def cut(problem: Problem, n_parameters: int) -> dict[range, Problem]:
     """Give a problem for each run of subjects; if they cannot be told apart, there is one run."""
-    n = problem.observations.n_subjects
-    # Every share repeats the work on the parameters: their mass matrix, and any rule of entry's integral.
-    least = max(SUBJECTS * (8 if problem.observations.rule else 1), n_parameters**2 // 8)
+    n, least = problem.observations.n_subjects, fewest_subjects(problem, n_parameters)
     # Vector code is quickest on whole multiples of 16.
     edges = [*(np.linspace(0, n, max(n // least, 1), endpoint=False) // 16 * 16).astype(int).tolist(), n]
     try:
@@ -67,6 +70,8 @@ class _Cutter:
             return self._columns(tree) if own else tree
         if isinstance(tree, tuple):
             return tuple(map(self, tree))
+        if isinstance(tree, dict):
+            return {key: self(item) for key, item in tree.items()}
         if not is_dataclass(tree) or isinstance(tree, type) or not getattr(tree, "holds_arrays", True):
             return tree
         known = self._tables(tree)
@@ -78,14 +83,21 @@ class _Cutter:
 
     def _used(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the entries of a table that these subjects use, and their index into those."""
+        return np.unique(self._own(index), return_inverse=True)
+
+    def _own(self, index: np.ndarray) -> np.ndarray:
         if index.shape[-1] != self._n:
             raise _CoupledError
-        return np.unique(self._columns(index), return_inverse=True)
+        return self._columns(index)
 
     def _tables(self, tree: Any) -> dict[str, Any]:
         """Give the fields that are tables which subjects point into, with only what these subjects use."""
         if isinstance(tree, Spans):
-            return self._spans(tree)
+            return _used_spans(tree, self._own(tree.parts))
+        if isinstance(tree, Integrals):
+            used, index = self._used(tree.index)
+            spans = replace(tree.spans, **_used_spans(tree.spans, tree.spans.parts[:, used]))
+            return {"spans": spans, "index": index}
         if isinstance(tree, Rule):
             used, pattern = self._used(tree.pattern)
             return {"blank": tree.blank.of(used), "pattern": pattern, "before": tree.before}
@@ -102,14 +114,14 @@ class _Cutter:
             "noise_lags": lags and replace(lags, **{key: a[..., used] for key, a in vars(lags).items()}),
         }
 
-    def _spans(self, spans: Spans) -> dict[str, Any]:
-        used, parts = self._used(spans.parts)
-        # The table of parts has the whole pieces, then the other spans, then the runs of whole pieces.
-        n_whole, n_spans = len(spans.runs), len(spans.piece)
-        kept = np.union1d(np.arange(n_whole), used)
-        own, runs = kept[kept < n_spans], kept[kept >= n_spans] - n_spans
-        return (
-            {name: getattr(spans, name)[own] for name in ("piece", "middle", "half", "width")}
-            | {"runs": spans.runs[:, runs], "parts": np.searchsorted(kept, used)[parts]}
-            | {"to_intercept": spans.to_intercept, "to_slope": spans.to_slope}
-        )
+
+def _used_spans(spans: Spans, parts: np.ndarray) -> dict[str, Any]:
+    """Give the fields of the spans that serve these ``parts`` alone."""
+    # The table of parts has the whole pieces, then the other spans, then the runs of whole pieces.
+    kept, n_spans = np.union1d(np.arange(len(spans.runs)), parts), len(spans.piece)
+    own, runs = kept[kept < n_spans], kept[kept >= n_spans] - n_spans
+    return (
+        vars(spans)
+        | {name: getattr(spans, name)[own] for name in ("piece", "middle", "half", "width")}
+        | {"runs": spans.runs[:, runs], "parts": np.searchsorted(kept, parts)}
+    )
