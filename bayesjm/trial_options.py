@@ -26,8 +26,8 @@ from bayesjm.model.structure import Structure
 #: Each option, with its value when it is off.
 TRIAL_OPTIONS = {"time_varying": None, "cure": None, "frailty": None, "impute_missing": False}
 SCORES = "scores"
-# The numbers of bins to try for an incomplete column, and how many completions a subject may have on average.
-_BINS, _MOST_COMPLETIONS = (10, 7, 5), 12
+# The numbers of bins to try for an incomplete column, each with the completions that a subject may average.
+_BINS = ((10, 2), (7, 12), (5, np.inf))
 _BEFORE_TAIL = 0.95
 _FEWEST_SITES, _FEWEST_EVENTS = 3, 5
 
@@ -225,12 +225,12 @@ def _imputation(event: Event, data: JointData) -> Imputation | None:
     cells = sorted((each for each in cells if each.nunique() > 1), key=lambda each: each.isna().sum())
     if not any(each.isna().any() for each in cells):
         return None
-    for bins in _BINS:
+    for bins, most in _BINS:
         columns = [(_column(each, data.ids, each.name in factors, bins), each.isna().any()) for each in cells]
         imputation = Imputation(
             *(tuple(each for each, lacks in columns if lacks == w) for w in (False, True))
         )
-        if imputation.counts(data.table).prod(axis=0, dtype=float).mean() <= _MOST_COMPLETIONS:
+        if imputation.counts(data.table).prod(axis=0, dtype=float).mean() <= most:
             break
     check_limit("coefficients", sum(imputation.sizes), "impute_missing")
     return imputation

@@ -78,7 +78,8 @@ class Parameters:
 
     def without_event(self) -> Self:
         """Keep what the trajectories alone have."""
-        return replace(self, **dict[str, Any].fromkeys(self.OF_EVENT))
+        off: dict[str, Any] = dict.fromkeys(self.OF_EVENT)
+        return replace(self, **off)
 
     def with_score_effects(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Apply a change to β and to its changes in time, each given as (..., p, any causes and shapes)."""

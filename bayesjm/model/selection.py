@@ -97,5 +97,5 @@ def entry_logp(observations: Observations, parameters: Parameters) -> Array:
         assert rule is not None
         return -xp.log((weights * chance).sum(axis=-2))[..., rule.pattern]
     law = EventLaw(event, each)
-    reached = weights * xp.exp(law.log_survival_to_entry(law.risk(scores)))
+    reached = weights * xp.exp(law.log_survival_to_entry_at(scores))
     return -xp.log((reached * chance[..., rule.pattern] if rule else reached).sum(axis=-2))

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from bayesjm.model.arrays import Array, namespace, stack
 from bayesjm.model.event.baseline import integrate
-from bayesjm.model.event.outcomes import EventArrays, Integrals, Steps
+from bayesjm.model.event.outcomes import EventArrays, Steps
 from bayesjm.model.parameters import Parameters
 
 
@@ -26,14 +26,20 @@ def censored_logp(totals: Array, log_hazard: Array, risk: Array, exact: Array, i
 
 
 class Proportional:
-    """One hazard for each subject. A risk has shape (..., subjects)."""
+    """One hazard for each subject. A risk has shape (..., subjects).
 
-    def __init__(self, event: EventArrays, parameters: Parameters) -> None:
-        self.event, self.parameters = event, parameters
+    If ``event`` has the completions of the subjects in ``whole``, they share those subjects' integrals.
+    """
+
+    def __init__(self, event: EventArrays, parameters: Parameters, whole: EventArrays) -> None:
+        self.event, self.parameters, self._whole = event, parameters, whole
 
     @cached_property
     def _integrals(self) -> tuple[Array, Array]:
-        return integrate(self.event.spans, self.parameters.hazard)
+        totals, log_hazard = integrate(self._whole.spans, self.parameters.hazard)
+        if self._whole is self.event or (completions := self._whole.completions) is None:
+            return totals, log_hazard
+        return totals[..., completions.owner], log_hazard[..., :1, :][..., completions.owner]
 
     def logp(self, risk: Array) -> Array:
         """Give the log-likelihood of each outcome."""
@@ -44,10 +50,10 @@ class Proportional:
         totals, relative = self._integrals[0], namespace(risk).exp(risk)
         return totals[..., 0, :] * relative, totals[..., 1, :] * relative
 
-    def total_to_entry(self, risk: Array) -> Array:
-        """Give the cumulative hazard up to entry."""
+    def total_to_entry(self, risk: Array, factor: Array = 1.0) -> Array:
+        """Give the cumulative hazard up to entry, times ``factor``."""
         assert self.event.entry is not None
-        return integrate(self.event.entry, self.parameters.hazard)[0] * namespace(risk).exp(risk)
+        return integrate(self.event.entry, self.parameters.hazard)[0] * namespace(risk).exp(risk) * factor
 
     def anchor(self, risk: Array) -> Array:
         """Give the log cumulative hazard halfway through each interval."""
@@ -64,14 +70,15 @@ class Stepped:
         self.event, self.parameters, self._several = event, parameters, event.form.n_causes > 1
         self.steps: Steps = event.steps
 
-    def _table(self, integrals: Integrals) -> Array:
-        return integrate(integrals.spans, self.parameters.hazard)[0][..., integrals.index]
-
     @cached_property
     def _integrals(self) -> tuple[Array, list[Array], Array]:
         steps = self.steps
-        log_hazard = integrate(steps.at_left, self.parameters.hazard)[1]
-        return self._table(steps.before), [*map(self._table, steps.within)], log_hazard
+        areas, log_hazard = integrate(steps.spans, self.parameters.hazard)
+        return (
+            areas[..., steps.before],
+            [areas[..., each] for each in steps.within],
+            log_hazard[..., steps.at_left],
+        )
 
     def logp(self, risk: Array) -> Array:
         """Give the log-likelihood of each outcome, with its cause."""
@@ -96,10 +103,12 @@ class Stepped:
         steps, xp = self.steps, namespace(relative)
         pieces = [each * relative for each in self._integrals[1]]
         totals = [each.sum(axis=-3) for each in pieces]
-        spent, chance = 0.0 if steps.earlier is None else steps.earlier @ sum(totals[1:], totals[0]), 0.0
+        waiting = 1.0 if steps.earlier is None else xp.exp(-(steps.earlier @ sum(totals[1:], totals[0])))
+        chance = 0.0
         for piece, total in zip(pieces, totals, strict=True):
             share = (steps.possible[:, None] * piece).sum(axis=-3) / (total + steps.outside)
-            chance, spent = chance - xp.exp(-spent) * xp.expm1(-total) * share, spent + total
+            failing = -waiting * xp.expm1(-total)
+            chance, waiting = chance + failing * share, waiting - failing
         return xp.sum(chance, axis=-2)
 
     def _by_cause(self, risk: Array) -> tuple[Array, Array]:
@@ -111,11 +120,12 @@ class Stepped:
         before, within = self._by_cause(risk)
         return before.sum(axis=-2), within.sum(axis=-2)
 
-    def total_to_entry(self, risk: Array) -> Array:
-        """Give the cumulative hazard of any cause up to entry."""
-        assert self.event.entry is not None
-        areas = integrate(self.event.entry, self.parameters.hazard)[0]
-        return (areas * namespace(risk).exp(risk)).sum(axis=(-3, -2))
+    def total_to_entry(self, risk: Array, factor: Array = 1.0) -> Array:
+        """Give the cumulative hazard of any cause up to entry, with the hazards times ``factor``."""
+        assert self.event.entry is not None and self.event.form is not None
+        each = integrate(self.event.entry, self.parameters.hazard)[0] * namespace(risk).exp(risk)
+        each = each if self.event.form.scores_change else each.sum(axis=-2, keepdims=True)
+        return (each * factor).sum(axis=(-3, -2))
 
     def anchor(self, risk: Array) -> Array:
         """Give each cause's log cumulative hazard halfway through each interval."""

@@ -48,7 +48,12 @@ class EventLaw:
     def __init__(self, event: EventArrays, parameters: Parameters) -> None:
         self.event, self.parameters, self._completions = event, parameters, event.completions
         self._rows: EventArrays = event.completions.rows if event.completions else event
-        self._hazards = (Stepped if event.form else Proportional)(self._rows, parameters)
+        self._hazards = self._hazards_of(self._rows)
+
+    def _hazards_of(self, rows: EventArrays) -> Proportional | Stepped:
+        return (
+            Stepped(rows, self.parameters) if rows.form else Proportional(rows, self.parameters, self.event)
+        )
 
     @cached_property
     def _fixed_risk(self) -> Array:
@@ -80,8 +85,7 @@ class EventLaw:
         With causes, or effects that change, it has shape (..., causes, subjects).
         """
         if self._completions:
-            typical = type(self._hazards)(self.event, self.parameters)
-            return typical.anchor(fixed_risk(self.event, self.parameters))
+            return self._hazards_of(self.event).anchor(fixed_risk(self.event, self.parameters))
         return self._hazards.anchor(self.risk())
 
     @cached_property
@@ -90,7 +94,7 @@ class EventLaw:
         assert self._completions is not None
         weights = log_weights(self._completions, self.parameters)
         if self._completions.laws and self._rows.entry is not None:
-            weights = weights - self._log_reached()
+            weights = weights - self._log_reached(roughly=True)
         return weights - log_total(self._completions, weights)[..., self._completions.owner]
 
     def _cured(self, logp: Array, waiting: Array = None) -> Array:
@@ -127,6 +131,13 @@ class EventLaw:
             return 0.0 * self.event.exact
         return self._averaged(self._cured(-self._hazards.total_to_entry(risk)))
 
+    def log_survival_to_entry_at(self, scores: Array) -> Array:
+        """Give `log_survival_to_entry` at scores that all subjects share, which saves most exponentials."""
+        if self.event.form is None:
+            return self.log_survival_to_entry(self.risk(scores))
+        relative = namespace(scores).exp(score_risk(self.event.form, self.parameters, scores))
+        return self._averaged(self._cured(-self._hazards.total_to_entry(self.risk(), relative)))
+
     def overall(self, risk: np.ndarray) -> np.ndarray:
         """Sum a risk up in one number for each subject: the log of its mean over causes and steps."""
         if self.event.form:
@@ -140,7 +151,8 @@ class EventLaw:
         """
         return 0.0 if self.event.entry is None else -self._averaged(self._log_reached())
 
-    def _log_reached(self) -> Array:
+    def _log_reached(self, *, roughly: bool = False) -> Array:
+        """Give each row's log chance of reaching entry; ``roughly`` means by Laplace's method."""
         parameters, total = self.parameters, self._hazards.total_to_entry(self.risk())
         if not parameters.mean:
             return self._cured(-total)
@@ -154,7 +166,10 @@ class EventLaw:
         # The nodes are centred near the integrand's peak, −W(total sd²) / sd for Lambert's W.
         rough = xp.log1p(total * sd**2)
         centre = -rough * (1 - xp.log1p(rough) / (2 + rough)) / sd
-        there, growth = total * xp.exp(sd * centre), xp.expm1(sd[..., None] * _ENTRY_NODES)
+        there = total * xp.exp(sd * centre)
+        if roughly:
+            return self._cured(-there - (centre**2 + xp.log1p(there * sd**2)) / 2)
+        growth = xp.expm1(sd[..., None] * _ENTRY_NODES)
         terms = xp.exp(
             _ENTRY_LOG_WEIGHTS - centre[..., None, :] * _ENTRY_NODES - there[..., None, :] * growth
         )

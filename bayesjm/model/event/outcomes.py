@@ -1,7 +1,6 @@
 """Subjects' outcomes on the standardised clock, with the integrals of the hazard that they call for."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -10,27 +9,10 @@ from bayesjm.data.tables.outcomes import resolved_bounds
 from bayesjm.errors import InputError, name_some
 from bayesjm.model.event.description import Event
 from bayesjm.model.event.predictors import Predictors
-from bayesjm.model.splines.hazard import HazardSpline, Spans, distinct_rows
+from bayesjm.model.splines.hazard import Spans, distinct_rows
 
 # Within a piece of an interval, the causes are taken to share the events as they share the hazard.
-_FEWEST_PIECES, _MOST_PIECES = 2, 6
-
-
-@dataclass(frozen=True)
-class Integrals:
-    """A table of the baselines' integrals: the distinct ones, and each cell's ``index`` among them."""
-
-    spans: Spans
-    index: np.ndarray
-
-    @classmethod
-    def over(cls, spline: HazardSpline, lower: np.ndarray, upper: np.ndarray, baseline: np.ndarray) -> Self:
-        """Prepare those over (lower, upper]; the three arguments broadcast together."""
-        cells = np.stack(np.broadcast_arrays(lower, upper, baseline), axis=-1)
-        cells[cells[..., 0] >= cells[..., 1]] = 0
-        distinct, index = distinct_rows(cells.reshape(-1, 3))
-        spans = spline.spans(distinct[:, 0], distinct[:, 1], distinct[:, 2].astype(np.int64))
-        return cls(spans, index.reshape(cells.shape[:-1]))
+_FEWEST_PIECES, _MOST_PIECES = 2, 4
 
 
 @dataclass(frozen=True)
@@ -39,12 +21,14 @@ class Steps:
 
     Attributes
     ----------
-    before : Integrals
+    spans : Spans
+        All the distinct integrals of the baselines. The next three hold positions among them.
+    before : ndarray of int
         Over each step up to left, of shape (causes, steps, subjects).
-    within : tuple of Integrals
+    within : tuple of ndarray of int
         The same from left to right, in one piece or, with causes, several.
-    at_left : Spans
-        Gives each cause's log λ_0 at left.
+    at_left : ndarray of int
+        By cause and subject, one that ends at left.
     holds_left, outside : ndarray
         Ones in the step where left lies, and in those that the interval does not reach.
     earlier : ndarray or None
@@ -53,9 +37,10 @@ class Steps:
         Ones at the causes that each event may have had, of shape (causes, subjects).
     """
 
-    before: Integrals
-    within: tuple[Integrals, ...]
-    at_left: Spans
+    spans: Spans
+    before: np.ndarray
+    within: tuple[np.ndarray, ...]
+    at_left: np.ndarray
     holds_left: np.ndarray
     outside: np.ndarray
     earlier: np.ndarray | None
@@ -149,11 +134,20 @@ def _steps(event: Event, outcomes: Outcomes, stratum: np.ndarray) -> Steps:
     # Hazards change fastest near time 0, and those at high risk fail early in an interval.
     shares = np.linspace(0, 1, count + 1)[:, None, None] ** np.where(low > 0, 1.3, 2.5)
     cuts = low + shares * (high - low)
+    lower, upper = (
+        np.vstack([np.minimum(begin, left)[None], cuts[:-1]]),
+        np.vstack([np.minimum(end, left)[None], cuts[1:]]),
+    )
+    cells = np.stack(np.broadcast_arrays(lower[:, None], upper[:, None], baseline), axis=-1)
+    cells[cells[..., 0] >= cells[..., 1]] = 0
+    distinct, index = distinct_rows(cells.reshape(-1, 3))
+    (before, *within), step = index.reshape(cells.shape[:-1]), np.searchsorted(end[:, 0], left)
     return Steps(
-        before=Integrals.over(spline, np.minimum(begin, left), np.minimum(end, left), baseline),
-        within=tuple(Integrals.over(spline, cuts[k], cuts[k + 1], baseline) for k in range(count)),
-        at_left=spline.spans(left, left, baseline[:, 0]),
-        holds_left=(np.arange(len(begin))[:, None] == np.searchsorted(end[:, 0], left)) * 1.0,
+        spans=spline.spans(distinct[:, 0], distinct[:, 1], distinct[:, 2].astype(np.int64)),
+        before=before,
+        within=tuple(within),
+        at_left=np.ascontiguousarray(before[:, step, np.arange(len(left))]),
+        holds_left=(np.arange(len(begin))[:, None] == step) * 1.0,
         outside=(high <= low) * 1.0,
         earlier=np.tri(len(begin), k=-1) if len(begin) > 1 else None,
         possible=possible_causes(event, outcomes),
