@@ -24,6 +24,7 @@ from bayesjm.model.event.predictors import predictors
 from bayesjm.model.structure import Event
 from bayesjm.results.accuracy.judging import Accuracy, checked_horizons, held_out, judge, judged_outcomes
 from bayesjm.results.prediction.subjects import require_event
+from bayesjm.trial_options import with_stand_ins
 
 _MOST_DEALS = 50
 
@@ -35,6 +36,7 @@ def cross_validate(
     method: str = "nuts",
     options: Mapping[str, Any] | None = None,
     times: ArrayLike | None = None,
+    cause: str | None = None,
     groups: int | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
@@ -57,7 +59,7 @@ def cross_validate(
         column's name, values labelled by id, or values in the subjects' order.
     method, options
         As in `JointModel.fit`.
-    times, groups, draws
+    times, cause, groups, draws
         As in `Fit.accuracy`.
     random_seed : int or Generator, optional
         For the folds and the fits. Models with the same subjects, strata and seed get the same folds.
@@ -87,6 +89,7 @@ def cross_validate(
     if cores not in (None, -1):
         whole_number("cores", cores)
     keys = (outcomes.left, np.isfinite(outcomes.right), stratum)
+    cause = None if cause is None else event.causes[event.cause_index(cause)]
     fold, names = _assign(per_subject("folds", folds, data), keys, rng)
     if event.strata and (lone := _lone_strata(fold, *keys[1:])):
         raise InputError(
@@ -94,7 +97,8 @@ def cross_validate(
             f"{name_some(event.strata.names[k] for k in lone)}. Use folds that cut across the strata, merge "
             "small strata, or make their column a covariate."
         )
-    designs = _fold_designs(event, data, stratum, fold, names)
+    whole = with_stand_ins(data, [event.design]) if event.imputation else data
+    designs = _fold_designs(event, whole, stratum, fold, names)
     tasks = [(k, int(seed)) for k, seed in enumerate(rng.integers(2**31, size=len(names)))]
 
     # The window and any categories are the whole cohort's, or a held-out subject could fall outside a fold's.
@@ -104,8 +108,10 @@ def cross_validate(
         "window": window,
         "family": {part.name: part.family for part in structure.trajectories} or stated["family"],
         "drop_missing": False,
+        # A column's only empty cells may all lie in one fold.
+        "impute_missing": [each.name for each in event.imputation.incomplete] if event.imputation else False,
     }
-    job = _Job(data, model_options, designs, method, lean | dict(options or {}), fold, horizons, draws)
+    job = _Job(data, model_options, designs, method, lean | dict(options or {}), fold, horizons, draws, cause)
     results = run_tasks(
         job,
         tasks,
@@ -119,7 +125,7 @@ def cross_validate(
     risk, log_score = np.empty((len(horizons), data.n_subjects)), np.empty(data.n_subjects)
     for k, result in enumerate(results):
         risk[:, fold == k], log_score[fold == k] = result["risk"], result["log_score"]
-    judged = judge(data.ids, outcomes, horizons, risk, log_score, groups)
+    judged = judge(data.ids, outcomes, horizons, risk, log_score, groups, cause)
     judged.subjects.insert(1, "fold", names[fold])
     return judged
 
@@ -190,6 +196,7 @@ class _Job:
     fold: np.ndarray
     times: np.ndarray
     draws: int
+    cause: str | None
 
     def __call__(self, task: tuple[int, int]) -> dict[str, np.ndarray]:
         k, seed = task
@@ -197,13 +204,13 @@ class _Job:
             options: dict[str, Any] = self.model_options | {"covariates": self.designs[k]}
             model = JointModel(self.data.subset(self.fold != k), **options)
             fit = model.fit(self.method, self.options | {"random_seed": seed})
-            return held_out(fit, self.data.subset(self.fold == k), self.times, self.draws, seed)
+            return held_out(fit, self.data.subset(self.fold == k), self.times, self.draws, seed, self.cause)
         except InputError as error:
             raise InputError(f"With fold {k + 1} of {self.fold.max() + 1} held out: {error}") from None
 
     def fingerprint(self, tasks: list[tuple[int, int]]) -> str:
         settings = (__version__, self.model_options, self.method, sorted(self.options.items()), self.draws)
-        digest = hashlib.sha256(repr((settings, tasks, list(self.data.curves))).encode())
+        digest = hashlib.sha256(repr((settings, self.cause, tasks, list(self.data.curves))).encode())
         digest.update(self.data.table.to_csv().encode())
         arrays = [
             a for record in (self.data.outcomes, *self.data.curves.values()) for a in vars(record).values()

@@ -104,9 +104,10 @@ class JointModel:
         A formula for the log odds of never having the event; ``"1"`` gives everyone the same.
     frailty : str, optional
         A column, such as the site, whose levels each have a normal effect on the log hazard.
-    impute_missing : bool
+    impute_missing : bool or list of str
         Keep the subjects who lack a covariate of the hazard or the cure, and average over its values
-        inside the model. Only `sample` can.
+        inside the model. Only `sample` can. A list names columns that new subjects may lack too, although the
+        fitted ones have them.
 
     Attributes
     ----------
@@ -142,7 +143,7 @@ class JointModel:
         time_varying: str | Sequence[str] | None = None,
         cure: str | None = None,
         frailty: str | None = None,
-        impute_missing: bool = False,
+        impute_missing: bool | Sequence[str] = False,
     ) -> None:
         if not isinstance(data, JointData):
             raise InputError(f"data must be a JointData, not a {type(data).__name__}.")

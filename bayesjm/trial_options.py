@@ -1,7 +1,7 @@
 """Check the options for real trials, and put them in the event's description."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -28,14 +28,18 @@ TRIAL_OPTIONS = {"time_varying": None, "cure": None, "frailty": None, "impute_mi
 SCORES = "scores"
 # The numbers of bins to try for an incomplete column, each with the completions that a subject may average.
 _BINS = ((10, 2), (7, 12), (5, np.inf))
-_BEFORE_TAIL = 0.95
+_SMALLEST_BIN, _BEFORE_TAIL = 5, 0.95
 _FEWEST_SITES, _FEWEST_EVENTS = 3, 5
 
 
 def given_options(options: Mapping[str, Any]) -> list[str]:
     """List the options that are on, and refuse any of the wrong type."""
-    if not isinstance(options["impute_missing"], bool):
-        raise InputError(f"impute_missing must be True or False, not {options['impute_missing']!r}.")
+    asked = options["impute_missing"]
+    if not (
+        isinstance(asked, bool)
+        or (isinstance(asked, list | tuple) and all(isinstance(c, str) for c in asked))
+    ):
+        raise InputError(f"impute_missing must be True, False or a list of columns, not {asked!r}.")
     if options["impute_missing"] and options["drop_missing"]:
         raise InputError("Set impute_missing or drop_missing, not both.")
     for name, example in (("cure", 'a formula, such as "z" or "1"'), ("frailty", "the name of one column")):
@@ -92,7 +96,9 @@ def with_trial_options(
         event = replace(event, spline=spline, cure=_cure(whole, hazard_formulas(options)[1]))
     if options["frailty"]:
         event = replace(event, frailty=_sites(event, whole, options["frailty"]))
-    return replace(event, imputation=_imputation(event, data)) if options["impute_missing"] else event
+    if asked := options["impute_missing"]:
+        event = replace(event, imputation=_imputation(event, data, () if asked is True else asked))
+    return event
 
 
 def _with_causes(event: Event, data: JointData) -> Event:
@@ -137,7 +143,7 @@ def _changes(event: Event, data: JointData, asked: Any, has_scores: bool) -> Cha
         direct = each in event.design.names or each in terms
         for term in [each] if direct else Design(each).term_names():
             if term in terms or term in event.design.names:
-                columns |= set(terms.get(term) or [event.design.names.index(term)])
+                columns |= set(terms[term] if term in terms else [event.design.names.index(term)])
             elif term == SCORES and has_scores:
                 scores = True
             elif term == SCORES:
@@ -210,8 +216,8 @@ def _sites(event: Event, data: JointData, column: str) -> Levels:
     return sites
 
 
-def _imputation(event: Event, data: JointData) -> Imputation | None:
-    """Describe the columns that the law reads; a model whose cells are all there has nothing to impute."""
+def _imputation(event: Event, data: JointData, further: Sequence[str]) -> Imputation | None:
+    """Describe the columns that the hazard reads. Incomplete ones get a law, as do any ``further`` ones."""
     designs = [
         event.design,
         *(each for _, each in event.effects),
@@ -223,10 +229,17 @@ def _imputation(event: Event, data: JointData) -> Imputation | None:
     factors = {require_column(data.table, name, WHERE) for each in designs for name in each.factor_columns()}
     factors |= {require_column(data.table, name, WHERE) for name in strata}
     cells = sorted((each for each in cells if each.nunique() > 1), key=lambda each: each.isna().sum())
-    if not any(each.isna().any() for each in cells):
+    lacking = {each.name for each in cells if each.isna().any()}
+    lacking |= {require_column(data.table, name, WHERE) for name in further}
+    valid = {each.name for each in cells} - {require_column(data.table, name, WHERE) for name in strata}
+    if wrong := sorted(map(str, lacking - valid)):
+        raise unknown_name("covariate in impute_missing:", wrong[0], sorted(map(str, valid)))
+    if not lacking:
         return None
     for bins, most in _BINS:
-        columns = [(_column(each, data.ids, each.name in factors, bins), each.isna().any()) for each in cells]
+        columns = [
+            (_column(each, data.ids, each.name in factors, bins), each.name in lacking) for each in cells
+        ]
         imputation = Imputation(
             *(tuple(each for each, lacks in columns if lacks == w) for w in (False, True))
         )
@@ -260,4 +273,7 @@ def _binned(numbers: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(100):
         codes = np.unique(np.searchsorted((means[1:] + means[:-1]) / 2, numbers), return_inverse=True)[1]
         means = np.bincount(codes, numbers) / np.bincount(codes)
-    return means, codes
+    # The mean of a very few would say little of the column, and too much of those people.
+    while len(counts := np.bincount(codes)) > 2 and counts.min() < _SMALLEST_BIN:
+        codes[codes >= max(counts.argmin() + (counts.argmin() < len(counts) // 2), 1)] -= 1
+    return np.bincount(codes, numbers) / counts, codes

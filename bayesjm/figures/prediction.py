@@ -1,5 +1,7 @@
 """Figures of predictions, and of how well they did."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -88,6 +90,15 @@ def prediction(
         axes[-1].set(
             title="Survival", xlabel=event_axis(fit.names), ylabel=survival_axis(fit.names), ylim=(0, 1.02)
         )
+        for k, cause in enumerate(structure.event.causes, 1):
+            given: dict[str, Any] = {"event_free_until": event_free_until, "level": level, "cause": cause}
+            ribbon(
+                axes[-1],
+                predict_survival(fit, one, quantity="incidence", **given),
+                k,
+                plain(f"Incidence of {cause}"),
+            )
+            axes[-1].set(title="Survival and incidence", ylabel="Probability")
         if one.outcomes:
             _outcome(axes[-1], one.outcomes)
     axes[0].figure.suptitle(f"Subject {plain(one.ids[0])}", fontsize=10)

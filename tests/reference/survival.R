@@ -57,7 +57,28 @@ natural <- function(scale) {
 }
 split <- survSplit(Surv(time, event) ~ ., lung, cut = c(90, 180), episode = "period")
 steps <- coxph(Surv(tstart, time, event) ~ trt + prior + karno:strata(period), split)
+# bayesjm's model: polynomials in the share of deaths, level within twelfths of them, under a ridge.
+# coxme estimates the ridge's variance.
+shrunk <- function() {
+  deaths <- lung$time[lung$event == 1]
+  cuts <- unique(sort(deaths)[floor((length(deaths) - 1) * (1:11) / 12) + 1])
+  step <- function(t) findInterval(t, cuts, left.open = TRUE) + 1
+  shares <- tabulate(step(deaths)) / length(deaths)
+  powers <- poly((cumsum(shares) - shares / 2)[step(deaths)], 4) * sqrt(length(deaths))
+  shapes <- rowsum(powers, step(deaths)) / tabulate(step(deaths)) / rep(1:4, each = length(shares))
+  rows <- survSplit(Surv(time, event) ~ ., lung, cut = cuts, episode = "period")
+  unit <- sqrt(mean((lung$karno - mean(lung$karno))^2))
+  rows$change <- shapes[rows$period, ] * rows$karno / unit
+  flat <- cbind(rows, setNames(as.data.frame(rows$change), paste0("c", 1:4)))
+  variance <- VarCorr(coxme(Surv(tstart, time, event) ~ trt + prior + karno + (c1 + c2 + c3 + c4 | 1), flat))[[1]][[1]]
+  fit <- coxph(Surv(tstart, time, event) ~ trt + prior + karno + ridge(change, theta = 1 / variance, scale = FALSE), rows)
+  middles <- tapply(deaths - 0.5, step(deaths), mean)
+  at <- cbind(0, 0, 1, apply(shapes, 2, function(s) approx(middles, s, days, rule = 2)$y) / unit)
+  karno <- list(time = days, estimate = drop(at %*% coef(fit)), se = sqrt(rowSums(at %*% fit$var * at)))
+  c(effects(fit, c("trt", "prior")), list(karno = karno))
+}
 veteran_values <- list(
+  shrunk_steps = shrunk(),
   constant = effects(coxph(Surv(time, event) ~ trt + prior + karno, lung), c("trt", "prior", "karno")),
   spline_in_time = by_time(natural(identity)),
   spline_in_log_time = by_time(natural(log)),

@@ -58,9 +58,9 @@ def test_the_model_free_incidence_is_aalen_and_johansens_for_exact_times():
 
 
 @METHODS
-def test_a_fading_effect_agrees_with_a_cox_model_whose_effect_is_a_line_in_log_time(method):
+def test_a_fading_effect_agrees_with_a_cox_model_of_the_same_shapes(method):
     fit = fitted(data_of("veteran"), method, covariates="trt + prior + karno", time_varying="karno")
-    known = KNOWN["veteran"]["line_in_log_time_plus_20"]
+    known = KNOWN["veteran"]["shrunk_steps"]
     assert distances(fit, {f"eta[{z}]": known[z] for z in ("trt", "prior")}).max() < 0.5
     curve = fit.curve("log_hazard_ratio", times=known["karno"]["time"])
     gaps = (curve.estimate - known["karno"]["estimate"]) / known["karno"]["se"]
@@ -70,14 +70,14 @@ def test_a_fading_effect_agrees_with_a_cox_model_whose_effect_is_a_line_in_log_t
 
 @METHODS
 @pytest.mark.parametrize(("name", "site"), [("rats", "litter"), ("kidney", "patient")])
-def test_a_frailty_agrees_with_coxme(method, name, site):
-    known = dict(KNOWN[name]["coxme"])
-    sd = known.pop("frailty_sd")
+def test_a_frailty_agrees_with_coxphs(method, name, site):
+    known = dict(KNOWN[name]["coxph"])
+    sd = KNOWN[name]["coxme"]["frailty_sd"] | known.pop("frailty_sd")
     fit = fitted(data_of(name), method, covariates=" + ".join(known), frailty=site)
     ours = fit.summary().set_index("parameter").estimate[f"frailty_sd[{site}]"]
     print(ours, sd)
     assert distances(fit, {f"eta[{z}]": each for z, each in known.items()}).max() < 0.5
-    # A quarter of the profile likelihood's interval stands for a standard error.
+    # coxph gives the SD no standard error, so a quarter of coxme's profile interval stands for one.
     assert abs(ours - sd["estimate"]) < 0.5 * (sd["upper"] - sd["lower"]) / 4
 
 

@@ -195,6 +195,7 @@ class WhitenedScores(Coordinates):
         sites = self.sites
         if self.stretch and sites.event:
             looser = 1 + self.censored * (1 / self.stretch(values) - 1)
+            looser = looser[..., None, :] if sites.event.weight.ndim > 1 else looser
             sites = Sites(sites.curves, Site(sites.event.weight * looser**2, sites.event.pull * looser))
         return conditional(self.observations, sites, values.parameters)
 

@@ -14,6 +14,7 @@ from bayesjm.data.tables.outcomes import require_time_at_risk, resolved_bounds
 from bayesjm.errors import DataWarning, InputError, name_some
 from bayesjm.files.reading import Source
 from bayesjm.limits import check_limit
+from bayesjm.model.event.trial_survival import TrialSurvival
 from bayesjm.model.scores.quadrature import log_sum
 from bayesjm.results.accuracy import measures as censored_scores
 from bayesjm.results.loo.pointwise import TOLERANCE, subject_terms
@@ -68,6 +69,7 @@ def accuracy(
     subjects: Source | None = None,
     *,
     times: ArrayLike | None = None,
+    cause: str | None = None,
     groups: int | None = None,
     draws: int = 1000,
     random_seed: Seed = None,
@@ -81,6 +83,9 @@ def accuracy(
         and count at the horizons after it.
     times : array_like, optional
         The horizons; by default the quartiles of the ends of the events' intervals.
+    cause : str, optional
+        Judge the risk of this cause, with events of other causes among the controls; by default, that of
+        any. The log score is always that of the whole outcome, its cause included.
     groups : int, optional
         The number of risk groups in the calibration table; by default √subjects / 3, and at most 10.
     draws, random_seed
@@ -96,12 +101,13 @@ def accuracy(
             "Give held-out subjects with their outcomes, or use bayesjm.cross_validate. "
             "Accuracy on the fitted subjects is too good; to see it anyway, pass fit.data."
         )
+    cause = None if cause is None else event.causes[event.cause_index(cause)]
     data = read_subjects(fit, trajectories, subjects, outcomes=True)
     outcomes = judged_outcomes(data, event.resolution)
     horizons = checked_horizons(times, outcomes, groups)
-    predicted = held_out(fit, data, horizons, draws, random_seed)
+    predicted = held_out(fit, data, horizons, draws, random_seed, cause)
     warn_past_follow_up(fit, strata_of(event, data), True, horizons[:, None])
-    return judge(data.ids, outcomes, horizons, predicted["risk"], predicted["log_score"], groups)
+    return judge(data.ids, outcomes, horizons, predicted["risk"], predicted["log_score"], groups, cause)
 
 
 def judged_outcomes(data: JointData, resolution: float | None) -> Outcomes:
@@ -131,13 +137,17 @@ def checked_horizons(times: ArrayLike | None, outcomes: Outcomes, groups: int | 
 
 
 def held_out(
-    fit: Record, data: JointData, times: np.ndarray, draws: int, seed: Seed
+    fit: Record, data: JointData, times: np.ndarray, draws: int, seed: Seed, cause: str | None = None
 ) -> dict[str, np.ndarray]:
     """Give each subject's ``risk`` by time and subject, and their ``log_score``."""
     assert data.outcomes is not None
     risk, log_score = np.empty((len(times), data.n_subjects)), np.empty(data.n_subjects)
     # An outcome after the fit's follow-up must have some probability, so the hazard goes on.
     for block, curves in survival_blocks(fit, data, data.outcomes.entry, True, draws, seed):
+        if cause is not None and isinstance(curves, TrialSurvival):
+            for k, values in curves.incidences(times):
+                risk[k, block] = values[:, curves.baseline.event.cause_index(cause)].mean(axis=0)
+            continue
         for k, values in curves.values("risk", times):
             risk[k, block] = values.mean(axis=0)
     row = evenly_spaced(fit.fitted.draws, draws)
@@ -155,6 +165,7 @@ def judge(
     risks: np.ndarray,
     log_score: np.ndarray,
     groups: int | None,
+    cause: str | None = None,
 ) -> Accuracy:
     """Score risks, given by time and subject, against the outcomes."""
     rows, tables = [], []
@@ -163,6 +174,8 @@ def judge(
         # Rounded, so that risks which differ by the order of a sum alone are ties.
         seen, risk = outcomes.of(entered), everyone[entered].round(12)
         case, control = censored_scores.case_weights(seen, risk, time)
+        of_cause = censored_scores.cause_shares(seen, risk, time, cause)
+        case, control = case * of_cause, control + case * (1 - of_cause)
         share, area = case.mean(), censored_scores.auc(risk, case, control)
         if np.isnan(area):
             message = f"By time {time:g} all of these subjects, or none, had the event, so the AUC is NaN."
@@ -170,7 +183,7 @@ def judge(
         brier = censored_scores.brier_score(risk, case, control)
         rows.append((time, len(risk), share, area, brier, share * (1 - share)))
         count = groups or min(10, censored_scores.default_groups(len(risk)))
-        tables.append(censored_scores.calibration(seen, risk, time, count))
+        tables.append(censored_scores.calibration(seen, risk, time, count, of_cause))
     scores = pd.DataFrame(rows, columns=["time", "n", "risk", "auc", "brier", "brier_null"])
     empty = pd.DataFrame(columns=["time", "group", "n", "predicted", "observed", "lower", "upper"])
     each = {f"risk_{time_label(time)}": risk for time, risk in zip(times, risks, strict=True)}

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesjm.data.records import Outcomes
+from bayesjm.results.accuracy.incidence import incidence
 from bayesjm.results.accuracy.turnbull import turnbull
 
 
@@ -55,6 +56,31 @@ def case_shares(outcomes: Outcomes, group: np.ndarray, time: float) -> np.ndarra
     return share
 
 
+def cause_shares(outcomes: Outcomes, risk: np.ndarray, time: float, cause: str | None) -> np.ndarray:
+    """Give the chance that each subject's event, if it came by ``time``, was of this cause; 1 for any cause.
+
+    Where the cause was not seen, it is its share of the incidence in the subject's risk group, over the times
+    at which their event may have come.
+    """
+    if cause is None or outcomes.cause is None:
+        return np.ones(len(risk))
+    share, unseen = (outcomes.cause == cause) * 1.0, outcomes.cause == ""
+    possible, group = np.array([share + unseen, 1 - share]), risk_groups(risk, default_groups(len(risk)))
+    for members in (group == each for each in np.unique(group[unseen])):
+        curve, open_ = (
+            incidence(*outcomes.of(members).times, possible[:, members], tolerance=1e-4),
+            members & unseen,
+        )
+        within = curve.at(np.minimum(outcomes.right[open_], time)) - curve.at(
+            np.nextafter(outcomes.left[open_], 0)
+        )
+        # An exact time of unknown cause, or an empty stretch, takes after the whole curve.
+        whole = curve.at(np.array([np.inf])) + 1e-12
+        within = np.where((outcomes.left < outcomes.right)[open_], np.maximum(within, 0), 0) + 1e-6 * whole
+        share[open_] = within[0] / within.sum(axis=0)
+    return share
+
+
 def brier_score(risk: np.ndarray, case: np.ndarray, control: np.ndarray) -> float:
     """Give the mean squared gap between the risk and whether the event came."""
     return float((case * (1 - risk) ** 2 + control * risk**2).mean())
@@ -70,11 +96,13 @@ def auc(risk: np.ndarray, case: np.ndarray, control: np.ndarray) -> float:
     return float((cases @ (np.cumsum(controls) - controls / 2) - own / 2) / pairs) if pairs > 1e-9 else np.nan
 
 
-def calibration(outcomes: Outcomes, risk: np.ndarray, time: float, count: int) -> pd.DataFrame:
+def calibration(
+    outcomes: Outcomes, risk: np.ndarray, time: float, count: int, of_cause: np.ndarray | float = 1.0
+) -> pd.DataFrame:
     """Set each risk group's mean risk beside its Turnbull estimate, with a rough 95% interval."""
     group = risk_groups(risk, count)
     n = np.bincount(group)
-    observed = np.clip(np.bincount(group, case_shares(outcomes, group, time)) / n, 0, 1)
+    observed = np.clip(np.bincount(group, case_shares(outcomes, group, time) * of_cause) / n, 0, 1)
     # Wilson's interval, counting only those whose state at the horizon is known.
     known, z = np.bincount(group, (outcomes.right <= time) | (outcomes.left >= time)), ndtri(0.975)
     centre = (known * observed + z**2 / 2) / (known + z**2)
