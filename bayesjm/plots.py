@@ -6,6 +6,7 @@ None touches pyplot; for a window, pass ``figure=plt.figure(layout="constrained"
 
 from bayesjm.figures.checks import check, residuals
 from bayesjm.figures.components import components, eigenfunctions, scree
+from bayesjm.figures.curves import curve
 from bayesjm.figures.data import data
 from bayesjm.figures.event import baseline, coefficient_function, hazard_ratios
 from bayesjm.figures.methods import comparison_curves, comparison_forest, history
@@ -20,6 +21,7 @@ __all__ = [
     "comparison_curves",
     "comparison_forest",
     "components",
+    "curve",
     "data",
     "eigenfunctions",
     "hazard_ratios",

@@ -213,6 +213,20 @@ TRIALS = {
         | {"event": _SEEN | {"baseline_hazard": "0.05"}},
         _SMALL | {"covariates": "z + age + work", "impute_missing": True},
     ),
+    "trials and diaries": (
+        {
+            "n_subjects": 400,
+            "trajectory": {"family": "bernoulli", "window": [0, 10], "grid": 11, "mean": "-0.5"}
+            | {"eigenfunctions": ["1", "5 - t"], "eigenvalues": [20, 8]},
+            "covariates": {"z": _Z},
+            "event": _SEEN
+            | {"causes": {"relapse": _RELAPSE | {"beta": [0.2, 0.1]}, "dropout": _DROPOUT | {"beta": [0, 0]}}}
+            | {"entry": [0, 3], "cure": _CURE, "frailty": _SITES},
+        },
+        _SMALL
+        | {"family": "bernoulli", "n_components": 2, "memory": 1, "trajectory_covariates": "z"}
+        | {"time_varying": "scores", "cure": "z", "frailty": "site"},
+    ),
     "all five": (
         {
             "n_subjects": 400,

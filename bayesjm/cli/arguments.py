@@ -155,7 +155,7 @@ def add_seed(parser: argparse.ArgumentParser) -> None:
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True) -> None:
-    """Add the flags for ``[model]``; without ``fitting``, only those that bear on reading the data."""
+    """Add the flags for ``[model]``; without ``fitting``, only those that name its columns."""
     curve = parser.add_argument_group("the trajectory's model").add_argument
     event = parser.add_argument_group("the event's model").add_argument
     curve(
@@ -175,6 +175,9 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
     event("--drop-missing", action="store_const", const=True, help="leave out subjects who lack a covariate")
     event("--impute-missing", action="store_const", const=True, help="keep them, and model what they lack")
     event("--resolution", type=float, metavar="X", help="an exact time t means the interval (t - X, t]")
+    event("--time-varying", metavar="TERMS", help="effects that change with time: terms, or scores")
+    event("--cure", metavar="FORMULA", help="some never have the event; 1 for no covariates")
+    event("--frailty", metavar="COLUMN", help="a random effect for each level, such as site")
     if not fitting:
         return
     curve(
@@ -201,9 +204,6 @@ def add_model_arguments(parser: argparse.ArgumentParser, *, fitting: bool = True
         action=argparse.BooleanOptionalAction,
         help="the components have the cycle too",
     )
-    event("--time-varying", metavar="TERMS", help="effects that change with time: terms, or scores")
-    event("--cure", metavar="FORMULA", help="some never have the event; 1 for no covariates")
-    event("--frailty", metavar="COLUMN", help="a random effect for each level, such as site")
     event("--hazard-knots", type=whole_number(0), metavar="K", help="knots of the log baseline hazard")
     event(
         "--hazard",

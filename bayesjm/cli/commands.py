@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bayesjm.model_files.analysis import ModelFile
     from bayesjm.results.fit import Fit
 
+_TRIED_IN_THE_MODEL = {"time_varying", "cure", "frailty", "impute_missing", "memory", "period", "at_least"}
 _FIT_FILES = ("summary.csv", "fit.nc", "report.html")
 _TO_SHARE = "For copies without it, use 'bayesjm share'."
 
@@ -196,6 +197,8 @@ def check(args: Namespace) -> int:
         drop_missing=bool(model.get("drop_missing") or model.get("impute_missing")),
         resolution=model.get("resolution"),
         as_json=args.json,
+        # These options are tried by building the model, once the data are known to be sound.
+        then=(lambda: analysis.model(analysis.data())) if model.keys() & _TRIED_IN_THE_MODEL else None,
     )
 
 

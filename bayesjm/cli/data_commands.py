@@ -9,7 +9,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -157,6 +157,7 @@ def run_check(
     drop_missing: bool = False,
     resolution: float | None = None,
     as_json: bool = False,
+    then: Callable[[], object] | None = None,
 ) -> int:
     """Print what was understood and every problem. Return 2 if there is any (a warning is none), else 0."""
     from bayesjm.cli.data_check import as_text, check
@@ -172,6 +173,11 @@ def run_check(
             drop_missing=drop_missing,
             resolution=resolution,
         )
+        try:
+            if then and not report["problems"]:
+                then()
+        except InputError as error:
+            report["problems"].append(str(error))
     raised = {str(each.message): each.category for each in caught}
     for message, category in raised.items():
         warnings.warn(message, category, stacklevel=2)

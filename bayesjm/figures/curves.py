@@ -23,7 +23,18 @@ _OF_TRAJECTORIES = ("mean_function", "eigenfunction", "coefficient_function", "c
 
 @styled
 def curve(fit: Record, name: str, *, level: float = 0.95, figure: Canvas | None = None) -> Figure:
-    """Draw `Fit.curve` with its band, in a panel for each trajectory, stratum or other group that it has."""
+    """Draw `Fit.curve` with its band, in a panel for each trajectory, stratum or other group that it has.
+
+    Parameters
+    ----------
+    fit : Fit
+    name : str
+        One of ``fit.curve_names``, such as "log_hazard_ratio".
+    level : float
+        The band's probability.
+    figure : Figure or SubFigure, optional
+        Where to draw.
+    """
     require(fit, "curve")
     if name not in fit.curve_names:
         raise unknown_name("curve", name, fit.curve_names)

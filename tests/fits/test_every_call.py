@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from study_designs import DIARIES, STUDIES, model_of, quietly, simulated
+from made_up_fits import made_up
+from study_designs import DIARIES, STUDIES, TRIALS, model_of, quietly, simulated
 
 import bayesjm as bjm
 from bayesjm.model.parts.listed import FAMILIES
@@ -30,6 +31,16 @@ CASES += [
     for name in DIARIES
     for method in ("nuts", "mcem")
 ]
+CASES += [
+    # Compiling each takes a while. The usual suite has all five at once, and each alone on made-up draws.
+    pytest.param(
+        name, method, marks=[pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name != "all five")]
+    )
+    for name in TRIALS
+    for method in ("nuts", "mcem")
+    if method == "nuts" or not TRIALS[name][1].get("impute_missing")
+]
+CASES += [(name, "made up") for name in TRIALS if name != "all five"]
 N_SUBJECTS = 60
 
 
@@ -53,13 +64,20 @@ def test_the_cases_hold_every_family():
 @pytest.mark.parametrize(("name", "method"), CASES)
 def test_a_loaded_fit_answers_every_call(name, method, tmp_path, monkeypatch):
     model, new = model_of(name, simulated(name, 1, N_SUBJECTS)), simulated(name, 2, 30)
-    attribute, options = METHODS[method]
+    if name == "all five":
+        model = model_of(name, simulated(name, 1, 120))
+    attribute, options = METHODS.get(method, (None, {}))
     if name in DIARIES and method == "mcem":
         # Few draws, since each costs these models a full quadrature.
         monkeypatch.setattr("bayesjm.inference.mcem.uncertainty.NORMAL_DRAWS", 100)
     if method in ("mcem", "two-stage", "raw-pca"):
         options = options | {"smoothing": quietly(model.laplace).smoothing}
-    made = quietly(getattr(model, attribute), log_likelihood=False, store_scores=False, **options)
+    if attribute:
+        made = quietly(
+            getattr(model, attribute), log_likelihood=False, store_scores=name in TRIALS, **options
+        )
+    else:
+        made, method = made_up(model, noise=0.02), "mcem"
     made.save(tmp_path / "fit.nc")
     fit = bjm.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(fit.summary(), made.summary())
@@ -84,13 +102,23 @@ def test_a_loaded_fit_answers_every_call(name, method, tmp_path, monkeypatch):
         "accuracy": lambda: fit.accuracy(*tables, times=[5], **few),
         "check_survival": lambda: fit.check_survival(**few),
         "check_trajectories": lambda: fit.check_trajectories(**few),
-        "check_proportional_hazards": fit.check_proportional_hazards,
+        # Where every effect may change, nothing is left to test.
+        "check_proportional_hazards": lambda: fit.check_proportional_hazards().table.drop(
+            columns=["p_value"] * (name == "time_varying")
+        ),
         "check_incidence": lambda: fit.check_incidence(**few),
         "impute_covariates": lambda: fit.impute_covariates(**few),
+        "hazard_ratios": lambda: fit.hazard_ratios()[["estimate", "lower", "upper"]],
+        "cohort_table": lambda: pd.DataFrame({"rows": [len(fit.cohort_table())]}),
+        "median_follow_up": lambda: pd.DataFrame({"time": [fit.median_follow_up()]}),
+        "numbers_at_risk": lambda: pd.DataFrame(fit.numbers_at_risk([2, 6])),
         "residuals": lambda: fit.residuals(random_seed=1),
     }
     public = {key for key, _ in inspect.getmembers(bjm.Fit, inspect.isfunction) if not key.startswith("_")}
-    assert public - {"save"} == set(calls)
+    # The reviewer's questions and the manuscript refit or write files, and have tests of their own.
+    assert public - {"save", "review", "manuscript", "methods", "prior_sensitivity", "influence"} == set(
+        calls
+    )
     refused = {"diagnostics": method != "nuts", "loo": method in ("two-stage", "raw-pca")}
     event = fit.fitted.structure.event
     refused |= {"check_incidence": not event.causes, "impute_covariates": not event.imputation}

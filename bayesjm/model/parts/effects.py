@@ -150,7 +150,7 @@ class Beta(Block):
         for rounds in range(_MOST_ROUNDS):
             which = np.repeat(waiting, min(4**rounds, -(-_MOST_TRIALS // len(waiting))))
             d = eigenvalues(which)
-            beta = self.prior.draw(rng, d.shape) / np.sqrt(d[:, self.leading])
+            beta = self.prior.draw(rng, (len(d), *self.shape)) / np.sqrt(d[:, self.leading])
             leaning = self.rate * log_inflation(beta, d, self.information, self.n_causes)
             passed = leaning < rng.exponential(size=len(d))
             kept[0][which[passed]], kept[1][which[passed]] = d[passed], beta[passed]

@@ -43,10 +43,13 @@ def incidence(
     """Estimate it from events in (left, right], whose ``possible`` causes are marked by cause and subject.
 
     EM begins at ``start``, an estimate from the same subjects under another ``weight``, and ends when no
-    cause's curve moves by ``tolerance`` in a step. It puts each event at the end of some interval.
+    cause's curve moves by ``tolerance`` in a step. It jumps at the ends of intervals, and at entries.
     """
     failed, weight = np.isfinite(right), np.ones(len(left)) if weight is None else weight
     times = np.unique(right[failed])
+    if entry.any() and (left < right)[failed].any():
+        # Whoever enters within an interval escapes its earlier part, so that must hold some mass too.
+        times = np.union1d(times, np.quantile(entry[entry > 0], np.linspace(0, 1, 41)[1:], method="lower"))
     size, high = len(times), np.searchsorted(times, right[failed], "right")
     low = np.where(left[failed] == right[failed], high - 1, np.searchsorted(times, left[failed], "right"))
     # Those who entered before each time, less those who were censored before it.

@@ -17,6 +17,7 @@ from bayesjm.model.arrays import batches
 from bayesjm.model.observations import observe, with_rule
 from bayesjm.model.parameters import Parameters
 from bayesjm.model.selection import entry_logp
+from bayesjm.model.structure import Structure
 from bayesjm.results import tree
 from bayesjm.results.loo.marginal import subject_logp
 from bayesjm.results.prediction.score_draws import in_a_row
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 #: ArviZ wants one variable in ``log_likelihood``, so each kind has a group of its own.
 GROUPS = {"joint": "log_likelihood", "event": "log_likelihood_event"}
 TOLERANCE = 0.03
+# A draw is far if it lowers the log chance of entry by so much, for one of the latest entrants.
+_FAR, _LATEST = 3, 200
 
 
 def compute_log_likelihood(
@@ -97,6 +100,13 @@ def subject_terms(
             terms["event"] = subject_logp(
                 known, given, fit.fitted.point, draws, tolerance=tolerance, cores=cores
             )
+            # The term is a ratio of two integrals. Under a draw that makes entry far less likely than the
+            # estimate does, both are tiny and lie outside the estimate's nodes, so they get their own.
+            for k in _far_draws(structure, data, fit.fitted.point, draws):
+                whole[k], terms["event"][k] = (
+                    subject_logp(structure, each, draws[k], draws[k, None], tolerance=0)[0]
+                    for each in (data, given)
+                )
             np.subtract(whole, terms["event"], out=terms["event"])
         if "joint" in kinds:
             if entry.any() or any(part.at_least for part in structure.trajectories):
@@ -105,6 +115,14 @@ def subject_terms(
                     whole[batch] += entry_logp(seen, draws[batch])
             terms["joint"] = whole
     return {kind: terms[kind] for kind in GROUPS if kind in terms}
+
+
+def _far_draws(structure: Structure, data: JointData, point: Parameters, draws: Parameters) -> np.ndarray:
+    if not structure.trajectories or data.outcomes is None or not data.outcomes.entry.any():
+        return np.zeros(0, int)
+    seen = observe(structure, data.subset(np.argsort(data.outcomes.entry)[-_LATEST:]))
+    each = [entry_logp(seen, draws[batch]) for batch in batches(len(draws.eigenvalue), 20 * seen.n_subjects)]
+    return np.flatnonzero((np.concatenate(each) - 2 * entry_logp(seen, point)).max(axis=1) > _FAR)
 
 
 def loo(fit: Record, *, kind: str = "joint", pointwise: bool = True) -> "ELPDData":
