@@ -275,5 +275,6 @@ def _binned(numbers: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
         means = np.bincount(codes, numbers) / np.bincount(codes)
     # The mean of a very few would say little of the column, and too much of those people.
     while len(counts := np.bincount(codes)) > 2 and counts.min() < _SMALLEST_BIN:
-        codes[codes >= max(counts.argmin() + (counts.argmin() < len(counts) // 2), 1)] -= 1
+        smallest = int(counts.argmin())
+        codes[codes >= smallest + (smallest < len(counts) // 2)] -= 1
     return np.bincount(codes, numbers) / counts, codes

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesjm.model.event.outcomes import Integrals
+from bayesjm.model.event.outcomes import Steps
 from bayesjm.model.graph.problem import Problem
 from bayesjm.model.observations import CurveArrays, Rule, Sums
 from bayesjm.model.parts.score_law import SCORES
@@ -94,10 +94,11 @@ class _Cutter:
         """Give the fields that are tables which subjects point into, with only what these subjects use."""
         if isinstance(tree, Spans):
             return _used_spans(tree, self._own(tree.parts))
-        if isinstance(tree, Integrals):
-            used, index = self._used(tree.index)
+        if isinstance(tree, Steps):
+            used, (before, *within) = self._used(np.stack([tree.before, *tree.within]))
             spans = replace(tree.spans, **_used_spans(tree.spans, tree.spans.parts[:, used]))
-            return {"spans": spans, "index": index}
+            at_left = np.searchsorted(used, self._own(tree.at_left))
+            return {"spans": spans, "before": before, "within": tuple(within), "at_left": at_left}
         if isinstance(tree, Rule):
             used, pattern = self._used(tree.pattern)
             return {"blank": tree.blank.of(used), "pattern": pattern, "before": tree.before}
