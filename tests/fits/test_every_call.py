@@ -102,10 +102,7 @@ def test_a_loaded_fit_answers_every_call(name, method, tmp_path, monkeypatch):
         "accuracy": lambda: fit.accuracy(*tables, times=[5], **few),
         "check_survival": lambda: fit.check_survival(**few),
         "check_trajectories": lambda: fit.check_trajectories(**few),
-        # Where every effect may change, nothing is left to test.
-        "check_proportional_hazards": lambda: fit.check_proportional_hazards().table.drop(
-            columns=["p_value"] * (name == "time_varying")
-        ),
+        "check_proportional_hazards": fit.check_proportional_hazards,
         "check_incidence": lambda: fit.check_incidence(**few),
         "impute_covariates": lambda: fit.impute_covariates(**few),
         "hazard_ratios": lambda: fit.hazard_ratios()[["estimate", "lower", "upper"]],

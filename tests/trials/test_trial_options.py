@@ -96,7 +96,6 @@ def test_time_varying_takes_terms_and_single_columns(asked, expected):
     model = model_of("impute_missing", covariates="age + z * work", time_varying=asked)
     fit = made_up(model, noise=0.01)
     assert list(pd.unique(fit.curve("log_hazard_ratio").term)) == expected
-    assert not set(fit.check_proportional_hazards().table.term) & set(expected)
 
 
 def test_a_changing_effects_row_is_its_curves_average_over_the_events_whatever_the_scores_sign():

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri
 
 from bayesjm.errors import InputError
-from bayesjm.model.quantities import changing_terms
 from bayesjm.results.checks.common import MOST_SUBJECTS, Check, sizes, some_subjects
 from bayesjm.results.checks.remedies import for_hazards
 from bayesjm.results.checks.residuals import ScoreNodes
@@ -47,7 +46,8 @@ def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = MOST
     -------
     Check
         ``table`` has ``term, chi_square, df, p_value`` and, where that is below 0.05, a ``remedy``. It
-        ends with a row for all terms together. A term in ``time_varying`` has no row.
+        ends with a row for all terms together. For a term in ``time_varying`` the test is of a trend
+        that its fitted curve misses.
         ``curves`` has ``term, change, lower, upper, p_value``: a one-step estimate, with its 95% interval,
         of how much the log hazard ratio per standard deviation rises from the first event to the last.
     """
@@ -57,26 +57,18 @@ def check_proportional_hazards(fit: "Record", *, max_subjects: int | None = MOST
         raise InputError("check_proportional_hazards needs a component or a covariate; this fit has neither.")
     data = some_subjects(fit.data, max_subjects)
 
-    free = np.isin(names, changing_terms(fit.fitted.structure))
-
     def terms(nodes: ScoreNodes) -> list[Terms]:
         values = standard_terms(nodes, fit.fitted.point.eigenvalue)
         strata = indicators(nodes.event.stratum, event.n_strata)
-        # A cubic stands for the baseline's many penalised coefficients, and for an effect that may change.
-        bends = [(values[:, free], shape) for shape in (SQUARE, CUBE)] * bool(free.any())
-        return [
-            (values, RANK),
-            (values, CONSTANT),
-            *((strata, s) for s in (CONSTANT, RANK, SQUARE, CUBE)),
-            *bends,
-        ]
+        # A cubic stands for the baseline's many penalised coefficients.
+        return [(values, RANK), (values, CONSTANT), *((strata, s) for s in (CONSTANT, RANK, SQUARE, CUBE))]
 
     rows, changes, overall = [], [], []
     labels = np.reshape(event.by_cause(names), (event.n_causes, -1))
     for cause, own in enumerate(labels):
-        scores, tested = term_slopes(fit, data, terms, cause), np.flatnonzero(~free)
+        scores, tested = term_slopes(fit, data, terms, cause), np.arange(len(names))
         fitted = np.setdiff1d(np.arange(len(scores.total)), tested)
-        for name, term in zip(own[tested].tolist(), tested[:, None], strict=True):
+        for name, term in zip(own.tolist(), tested[:, None], strict=True):
             rows.append({"term": name} | scores.test(term, fitted))
             score, root = scores.efficient(term, fitted)
             se = abs(root.item()) if root.size else np.nan

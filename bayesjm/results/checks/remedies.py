@@ -104,6 +104,8 @@ def for_hazards(fit: Record, term: str) -> str:
     names = [f"score {name}" for name in structure.component_names] + event.design.names
     column = event.by_cause(names).index(term) % len(names) - structure.n_components
     on = set(event.changes.columns if event.changes else ())
+    if column in on or (column < 0 and event.changes and event.changes.scores):
+        return "a wider prior for change_sd with NUTS, or strata for a covariate"
     terms = [name for name, own in event.design.term_columns().items() if {*own} & {*on, column}]
     terms += ["scores"] * bool(column < 0 or (event.changes and event.changes.scores))
     option = f'time_varying="{" + ".join(terms)}"'
