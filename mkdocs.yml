@@ -22,6 +22,7 @@ nav:
       - The report, and sharing: sharing.md
       - From a fit to a paper: manuscript.md
       - Real diaries: diaries.md
+      - Real trials: trials.md
       - Other designs: designs.md
       - The PyMC graph: graph.md
       - Your own family or effect: extending.md

@@ -259,7 +259,7 @@ def observed(model):
     return observe(model._structure, model.data)
 
 
-def quietly(method, **options):
+def quietly(method, /, **options):
     """Fit on one core. What a fit warns of stays in its `problems`."""
     with warnings.catch_warnings(action="ignore", category=bjm.BayesjmWarning):
         return method(**{"random_seed": 1, "cores": 1, "progressbar": False} | options)

@@ -25,7 +25,8 @@ class Inputs:
     ----------
     arrays, dims : dict
         By the name of each ``pm.Data``. A column of text is held as positions among its ``levels``,
-        with −1 for an empty cell. With causes, the bounds have the cause's position as a third column.
+        with −1 for an empty cell; an empty number is inf.
+        With causes, the bounds have the cause's position as a third column.
     levels : dict
     of_hazard, of_curve : list
         The names of those that the event's law depends on, and that each trajectory's does.
@@ -43,6 +44,9 @@ class Inputs:
         for name, column in self._columns.items():
             if (values := data.table[column]).dtype.kind not in "iuf":
                 values, self.levels[name] = pd.factorize(values, sort=True)
+            else:
+                # pm.Data refuses NaN.
+                values = values.fillna(np.inf)
             self._add(name, np.asarray(values, np.int64 if name in self.levels else float), "subject")
         if structure.event and data.outcomes and data.outcomes.entry.any():
             self._add(ENTRY, data.outcomes.entry, "subject")
@@ -76,6 +80,8 @@ class Inputs:
                 if not np.isin(values, np.arange(lacking, len(levels))).all():
                     raise InputError(f"{name} must hold positions, from 0, among: {name_some(levels, 30)}.")
                 values = levels.take(np.asarray(values, int), fill_value=np.nan if lacking else None)
+            elif name in self._columns:
+                values = np.where(np.isinf(values) & np.isinf(self.arrays[name]).any(), np.nan, values)
             if name in self._columns:
                 table[self._columns[name]] = np.asarray(values)
         for i, part in enumerate(self.structure.trajectories):
