@@ -20,7 +20,7 @@ from tempfile import TemporaryDirectory
 from release_parts.bench import Bench, run_task
 
 # The basics come first, since their cold starts empty the caches.
-SECTIONS = ("basics", "command", "prediction", "csv_files", "rivals")
+SECTIONS = ("basics", "sampling", "growth", "command", "prediction", "csv_files", "rivals")
 
 
 def main() -> None:
@@ -30,6 +30,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="the sections to run")
     parser.add_argument("--seeds", type=int, default=3, help="runs of each measure (%(default)s)")
     parser.add_argument("--rscript", default="Rscript", help="the R that has the rivals (%(default)s)")
+    parser.add_argument("--ctn", type=Path, metavar="FOLDER", help="holds the cocaine data's two CSV files")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the data and caches for another run")
     parser.add_argument("--quick", action="store_true", help="one short run, whose figures mean nothing")
     parser.add_argument("--task", help=argparse.SUPPRESS)
@@ -42,7 +43,7 @@ def main() -> None:
     with TemporaryDirectory() as temporary:
         folder = (given.keep / "beside_release" if given.keep else Path(temporary)).resolve()
         runs = 1 if given.quick else given.seeds
-        bench = Bench(folder, given.commit, runs, given.quick, shutil.which(given.rscript))
+        bench = Bench(folder, given.commit, runs, given.quick, shutil.which(given.rscript), given.ctn)
         bench.export()
         for name in (each for each in SECTIONS if each in given.only):
             began, section = time.perf_counter(), import_module(f"release_parts.{name}")

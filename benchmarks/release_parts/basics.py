@@ -11,7 +11,6 @@ from release_parts.bench import METHOD, QUIET, Bench, Figures, best_time, compar
 
 _LABELS = {
     "gradient": "one gradient, µs",
-    "nuts": "NUTS, s for a smallest ESS of 1,000",
     "mcem": "MCEM at a fixed smoothing, s",
     "check_survival": "check_survival, s",
 }
@@ -43,7 +42,6 @@ def start(design: str, seed: int, launched: float) -> Figures:
 def work(design: str, seed: int, quick: bool) -> Figures:
     """Time all but the starts."""
     model, repeats, options = model_of(design, seed), 1 if quick else 3, {"random_seed": seed, "cores": 1}
-    # Giving the draws rules out a second attempt, which would swamp a difference in speed.
     fit = model.sample(draws=50 if quick else 1000, **options, **QUIET)
     calls = {
         "mcem": partial(model.mcem, smoothing=fit.smoothing, store_scores=False, **options, **QUIET),
@@ -51,7 +49,6 @@ def work(design: str, seed: int, quick: bool) -> Figures:
     }
     return {
         "gradient": 1e6 * min(timeit.repeat(_gradient(model), repeat=5 * repeats, number=500)) / 500,
-        "nuts": 1000 * fit.idata.posterior.attrs["sampling_time"] / fit.diagnostics()["ess_bulk"].min(),
     } | {name: best_time(call, repeats)["cpu"] for name, call in calls.items()}
 
 

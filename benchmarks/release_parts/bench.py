@@ -36,6 +36,7 @@ class Bench:
     runs: int
     quick: bool
     rscript: str | None
+    ctn: Path | None
 
     def export(self) -> None:
         """Put the commit and the working tree side by side, both with their bytecode."""
@@ -92,9 +93,9 @@ class Bench:
                     found[name, version].append(figure)
         return found
 
-    def table(self, rows: Iterable[Sequence[str]]) -> str:
-        """Lay out the rows that `compared` gives."""
-        return markdown(["Data", "Measure", self.commit, "Today", "Today / release"], rows)
+    def table(self, rows: Iterable[Sequence[str]], first: str = "", second: str = "Today") -> str:
+        """Lay out the rows that `compared` gives; the pair is the release and today's code, unless named."""
+        return markdown(["Data", "Measure", first or self.commit, second, "Second / first"], rows)
 
 
 #: Each figure of each version, by run.
@@ -146,12 +147,12 @@ def write_cohorts(cohorts: list[tuple[str, int, int | None]]) -> Figures:
     return {}
 
 
-def model_of(design: str, seed: int) -> Any:
+def model_of(design: str, seed: int, size: int | None = None, hazard: str = "linear") -> Any:
     """Give the model of a design's file, for a cohort that has been written."""
     import bayesjm as bjm
 
     options = tomllib.loads((ROOT / f"models/{design}.toml").read_text("utf-8"))["model"]
-    return bjm.JointModel(bjm.JointData(*files(design, seed)), **options | {"hazard": "linear"})
+    return bjm.JointModel(bjm.JointData(*files(design, seed, size)), **options | {"hazard": hazard})
 
 
 def best_time(function: Callable[[], Any], repeats: int) -> Figures:

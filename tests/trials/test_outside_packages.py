@@ -32,7 +32,6 @@ def distances(fit, known):
     """Give each row's distance from its reference, in the reference's standard errors."""
     ours = fit.summary().set_index("parameter")
     gaps = {row: (ours.estimate[row] - each["estimate"]) / each["se"] for row, each in known.items()}
-    print(fit.method, pd.Series(gaps).round(2).to_dict())
     assert all(0.8 < ours.se[row] / each["se"] < 1.25 for row, each in known.items())
     return np.abs(list(gaps.values()))
 
@@ -64,7 +63,6 @@ def test_a_fading_effect_agrees_with_a_cox_model_of_the_same_shapes(method):
     assert distances(fit, {f"eta[{z}]": known[z] for z in ("trt", "prior")}).max() < 0.5
     curve = fit.curve("log_hazard_ratio", times=known["karno"]["time"])
     gaps = (curve.estimate - known["karno"]["estimate"]) / known["karno"]["se"]
-    print(gaps.round(2).tolist())
     assert gaps.abs().max() < 0.5
 
 
@@ -75,7 +73,6 @@ def test_a_frailty_agrees_with_coxphs(method, name, site):
     sd = KNOWN[name]["coxme"]["frailty_sd"] | known.pop("frailty_sd")
     fit = fitted(data_of(name), method, covariates=" + ".join(known), frailty=site)
     ours = fit.summary().set_index("parameter").estimate[f"frailty_sd[{site}]"]
-    print(ours, sd)
     assert distances(fit, {f"eta[{z}]": each for z, each in known.items()}).max() < 0.5
     # coxph gives the SD no standard error, so a quarter of coxme's profile interval stands for one.
     assert abs(ours - sd["estimate"]) < 0.5 * (sd["upper"] - sd["lower"]) / 4
