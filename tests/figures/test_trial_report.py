@@ -22,7 +22,9 @@ def trial():
     covariates = {name: {"distribution": each["distribution"]} for name, each in COVARIATES.items()}
     covariates["age"]["missing"] = 0.1
     event = {"visits": [2, 5, 9, 20], "causes": causes, "cure": 0.2, "frailty": {"sites": 4, "sd": 0.3}}
-    data = simulate(n_subjects=80, trajectory=shape, covariates=covariates, event=event).data
+    cohort = simulate(n_subjects=80, trajectory=shape, covariates=covariates, event=event)
+    # With few distinct ages each is a bin of its own, and the extreme ones are thin.
+    data = bjm.JointData(cohort.trajectories, cohort.subjects.round({"age": 0}), cause="cause")
     options = {"time_varying": "z", "cure": "1", "frailty": "site", "impute_missing": True}
     with warnings.catch_warnings(action="ignore", category=bjm.DataWarning):
         model = bjm.JointModel(data, covariates="z + age", n_components=1, hazard_knots=2, **options)
