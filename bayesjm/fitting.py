@@ -37,19 +37,25 @@ if TYPE_CHECKING:
 
 # What a default run tries in turn until it converges: target acceptance, and transitions a kept draw.
 _EFFORTS, _GENTLE_EFFORTS = ((0.85, 1), (0.95, 2), (0.99, 5)), ((0.95, 1), (0.98, 2), (0.99, 5))
-_FEW_SUBJECTS = 300
+_FEW_SUBJECTS, _FEW_VALUES = 300, 40
 _ATTEMPT_COLUMNS = ("target_accept", "thin", "n_transitions", "n_divergent")
 # Arrays with an entry for each draw and subject are kept by default up to this many numbers.
 _PER_SUBJECT_LIMIT = 2 * 10**7
 
 
-def default_efforts(structure: Structure, n_subjects: int) -> tuple[tuple[float, int], ...]:
+def default_efforts(structure: Structure, data: JointData) -> tuple[tuple[float, int], ...]:
     """Give the runs to try. A loosely known hazard has tight corners, and such models are quick to sample."""
-    event = structure.event
-    loose = event and (
-        not structure.trajectories or (event.spline.in_log_time and n_subjects < _FEW_SUBJECTS)
+    event, few = structure.event, data.n_subjects < _FEW_SUBJECTS
+    loose = event and (not structure.trajectories or (event.spline.in_log_time and few))
+    efforts = _GENTLE_EFFORTS if loose else _EFFORTS
+    vague = any(
+        not each.family.has_unit and len(data.curves[each.name].time) < _FEW_VALUES * data.n_subjects
+        for each in structure.trajectories
     )
-    return _GENTLE_EFFORTS if loose else _EFFORTS
+    if event and few and vague:
+        # Short discrete diaries hardly measure the scores, so β mixes too slowly for the shortest run.
+        return tuple((accept, 2 * attempt) for attempt, (accept, _) in enumerate(efforts, 1))
+    return efforts
 
 
 class Fitting:

@@ -315,7 +315,7 @@ class JointModel:
         if self._graph and problem.structure.to_dict() != self._graph.problem.structure.to_dict():
             self._refuse_additions("A hazard_variance for the other axis")
         added = self._graph.additions() if self._graph else None
-        efforts = default_efforts(problem.structure, self.data.n_subjects)
+        efforts = default_efforts(problem.structure, self.data)
         if draws is not None or target_accept is not None:
             efforts = ((target_accept or max(0.9, efforts[0][0]), 1),)
         return fitting.by_nuts(problem, added, self._choice(False, smoothing), efforts, given)

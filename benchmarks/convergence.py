@@ -1,4 +1,4 @@
-"""Do default NUTS fits converge? Ten consecutive seeds of each design, and the real data sets.
+"""Do default NUTS fits converge? Consecutive seeds of each design, and the real data sets.
 
     python benchmarks/convergence.py --out out/convergence [--ctn FOLDER] [--cases NAME ...]
 
@@ -21,12 +21,12 @@ CASES = {
     "pbc": ("pbc", 0, 3),
     "ctn_cocaine": ("ctn_cocaine", 0, 1),
     "paper_gaussian": ("paper_gaussian", 0, 10),
-    "paper_binary": ("paper_binary", 0, 10),
+    "paper_binary": ("paper_binary", 0, 20),
     "cocaine_amounts": ("cocaine_amounts", 0, 10),
     "cocaine_binary": ("cocaine_binary", 0, 10),
     "paper_gaussian+1": ("paper_gaussian", 1, 3),
     "paper_gaussian+2": ("paper_gaussian", 2, 3),
-    "paper_binary+1": ("paper_binary", 1, 3),
+    "paper_binary+1": ("paper_binary", 1, 20),
     "paper_binary+2": ("paper_binary", 2, 3),
     "cocaine_binary+1": ("cocaine_binary", 1, 3),
     "cocaine_binary+2": ("cocaine_binary", 2, 3),

@@ -168,7 +168,9 @@ def test_gaps_follow_their_chance_and_change_nothing_else():
 @pytest.mark.parametrize("name", TRIALS)
 def test_the_shared_trials_can_be_read(name):
     made = simulated(name)
-    assert made.data.causes == (("dropout", "relapse") if name in ("causes", "all five", "trials and diaries") else ())
+    assert made.data.causes == (
+        ("dropout", "relapse") if name in ("causes", "all five", "trials and diaries") else ()
+    )
     assert 0.4 < np.isfinite(made.data.outcomes.right).mean() < 0.9
 
 

@@ -85,6 +85,30 @@ def test_scores_can_be_thinned_or_left_out(model, short_fit):
     assert without["posterior"]["beta"].equals(short_fit.idata["posterior"]["beta"])
 
 
+@pytest.mark.parametrize(
+    ("design", "n_subjects", "options", "thin"),
+    [
+        ("paper_binary", 100, {}, 2),
+        ("paper_binary", 100, {"draws": 100}, 1),
+        ("paper_binary", 300, {}, 1),
+        ("cocaine_binary", 59, {}, 1),
+        ("paper_gaussian", 100, {}, 1),
+    ],
+)
+def test_only_a_few_short_discrete_diaries_start_with_a_longer_run(
+    monkeypatch, design, n_subjects, options, thin
+):
+    def stop(self, *others, **settings):
+        raise InterruptedError(f"thin {settings['thin']}")
+
+    monkeypatch.setattr(Nuts, "run", stop)
+    cohort = bjm.simulate(design, n_subjects=n_subjects, random_seed=1)
+    family = "gaussian" if design == "paper_gaussian" else "bernoulli"
+    model = bjm.JointModel(cohort.data, family=family, n_components=1, hazard="linear")
+    with pytest.raises(InterruptedError, match=f"thin {thin}"):
+        model.sample(chains=1, cores=1, random_seed=1, progressbar=False, **options)
+
+
 def test_a_run_that_falls_short_is_repeated_longer_and_warns_at_the_callers_line(monkeypatch):
     run, efforts = Nuts.run, []
 
