@@ -44,6 +44,9 @@ class Shares:
         for call, own in zip(self._calls, arrays, strict=True):
             call.point_at(own)
         self._point, self._room = arrays[0][0], self._new_room()
+        self._outputs = [np.empty(()), np.empty(len(self._point))]
+        # Asking for an address takes a tenth of the time of a small model's gradient.
+        self._addresses = [a.ctypes.data for a in (self._point, *self._outputs[::-1], self.frame)]
         (value, *_), (gradient, *_) = self._code.layout["outputs"]
         self.frame[:HELPERS] = (
             *(len(self._runs), self._head, self._rows, self._runs[-1].stop),
@@ -60,9 +63,8 @@ class Shares:
 
     def again(self) -> list[np.ndarray]:
         """Evaluate the sum on the present contents of the arrays that were last bound."""
-        value, gradient = np.empty(()), np.empty(len(self._point))
-        self._density(len(gradient), *(a.ctypes.data for a in (self._point, gradient, value, self.frame)))
-        return [value, gradient]
+        self._density(len(self._point), *self._addresses)
+        return [output.copy() for output in self._outputs]
 
     @contextmanager
     def threads(self, count: int) -> Iterator[None]:
