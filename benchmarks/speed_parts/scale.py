@@ -11,9 +11,9 @@ _DESIGN, _POINTS, _ESS = "paper_gaussian", 30, 400
 
 
 def run(job: Job) -> None:
-    """Run NUTS at two sizes, then MCEM on the largest cohort, each fit in a process of its own."""
+    """Run NUTS at three sizes, then MCEM on the largest cohort, each fit in a process of its own."""
     small, large, largest = (100, 200, 500) if job.tiny else (1000, 10_000, 100_000)
-    for n in (small, large):
+    for n in (small, large, largest):
         for seed in job.missing_seeds(slow=True, method="NUTS", subjects=n):
             job.apart(f"NUTS, {n:,} subjects", _nuts, n, seed)
     for seed in job.missing_seeds(slow=True, method="MCEM"):
