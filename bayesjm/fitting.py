@@ -46,7 +46,7 @@ _PER_SUBJECT_LIMIT = 2 * 10**7
 def default_efforts(structure: Structure, data: JointData) -> tuple[tuple[float, int], ...]:
     """Give the runs to try. A loosely known hazard has tight corners, and such models are quick to sample."""
     event, few = structure.event, data.n_subjects < _FEW_SUBJECTS
-    loose = event and (not structure.trajectories or (event.spline.in_log_time and few))
+    loose = event and (not structure.trajectories or event.cure or (event.spline.in_log_time and few))
     efforts = _GENTLE_EFFORTS if loose else _EFFORTS
     vague = any(
         not each.family.has_unit and len(data.curves[each.name].time) < _FEW_VALUES * data.n_subjects

@@ -109,6 +109,14 @@ def test_only_a_few_short_discrete_diaries_start_with_a_longer_run(
         model.sample(chains=1, cores=1, random_seed=1, progressbar=False, **options)
 
 
+def test_a_high_target_acceptance_shortens_the_steps_of_a_large_cohort():
+    cohort = bjm.simulate("paper_gaussian", n_subjects=600, random_seed=1)
+    model = bjm.JointModel(cohort.data, n_components=2, hazard="linear")
+    fits = [quietly(model.sample, **SHORT | {"tune": 200}, target_accept=each) for each in (0.85, 0.95)]
+    usual, gentle = (float(fit.idata["sample_stats"]["step_size"].mean()) for fit in fits)
+    assert gentle < 0.34 < usual
+
+
 def test_a_run_that_falls_short_is_repeated_longer_and_warns_at_the_callers_line(monkeypatch):
     run, efforts = Nuts.run, []
 

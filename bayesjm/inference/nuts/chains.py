@@ -29,8 +29,9 @@ STATISTICS = {
 # With this many scores, leapfrog's error on their standard normal part is what limits the step size,
 # so that part is integrated exactly. With fewer, the parameters' tails limit it and little is gained.
 _MANY_SCORES = 1000
-# Longer steps than this are accepted in the bulk of the posterior, but stick in its tails.
-_EXACT_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 0.5}
+# Longer steps than these are accepted in the bulk of the posterior, but stick in its tails. Acceptance is
+# often above any target, so a high one must lower the limit to have an effect.
+_LONGEST_STEP, _LONGEST_GENTLE_STEP, _GENTLE = 0.5, 0.3, 0.95
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,9 @@ def run_chains(
     settings |= {"target_accept": run.target_accept, "maxdepth": run.max_treedepth}
     failures: list[Exception] = []
     if starts.shape[1] - density.head >= _MANY_SCORES:
-        settings, starts = settings | _EXACT_NORMAL, starts.copy()
+        longest = _LONGEST_STEP if run.target_accept < _GENTLE else _LONGEST_GENTLE_STEP
+        settings |= {"exact_normal_trajectory": True, "max_step_size": longest}
+        starts = starts.copy()
         # nutpie takes its first scales from one gradient, so a score that starts near 0 forces tiny steps.
         starts[:, density.head :] = np.sign(starts[:, density.head :])
 
